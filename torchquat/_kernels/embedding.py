@@ -1,0 +1,79 @@
+"""Quaternion matrices as real and complex ones.
+
+Both embeddings here put one small block in the place of each entry, so triangles stay triangles.
+"""
+
+import torch
+from torch import Tensor
+
+from .constants import Constant
+
+# _TABLE[u][v] holds the product of units u and v, so q @ _TABLE[u] is 1·q, i·q, j·q or k·q.
+_TABLE = Constant(
+    [
+        [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]],
+        [[0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 0, 1], [0, 0, -1, 0]],
+        [[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]],
+        [[0, 0, 0, 1], [0, 0, 1, 0], [0, -1, 0, 0], [-1, 0, 0, 0]],
+    ]
+)
+# A column of Φ holds X = w + xi above −Ȳ = −y + zi.
+_FLIP_Y = Constant([1, 1, -1, 1])
+
+
+def to_real(b: Tensor) -> Tensor:
+    """``(..., k, n, 4)`` as the real ``(..., 4k, 4n)`` matrix that multiplies by it.
+
+    With ``flat = a.flatten(-2)``, ``flat @ to_real(b)`` is A B and ``flat @ to_real(b).mT`` is
+    A Bᴴ, so that the larger factor of a product is never copied.
+    """
+    *batch, k, n, _ = b.shape
+    multiples = torch.bmm(b.reshape(1, -1, 4).expand(4, -1, 4), _TABLE.like(b))
+    return multiples.view(4, *batch, k, 4 * n).movedim(0, -2).reshape(*batch, 4 * k, 4 * n)
+
+
+def sum_over_units(parts: Tensor) -> Tensor:
+    """``P₀ + i P₁ + j P₂ + k P₃`` of quaternion rows ``(..., 4, n, 4)``, as ``(..., n, 4)``."""
+    return parts.transpose(-3, -2).flatten(-2) @ _TABLE.like(parts).view(16, 4)
+
+
+def turn_rows(factors: Tensor, a: Tensor) -> Tensor:
+    """Multiply each row of ``(..., m, n, 4)`` from the left by its entry of ``(..., m, 4)``."""
+    return a @ (factors @ _TABLE.like(a).view(4, 16)).unflatten(-1, (4, 4))
+
+
+def _as_complex(pairs: Tensor, rows: int, columns: int) -> Tensor:
+    return torch.view_as_complex(pairs.reshape(*pairs.shape[:-4], rows, columns, 2))
+
+
+def to_complex(a: Tensor) -> Tensor:
+    """Φ(A) with rows and columns interleaved: ``(..., 2m, 2n)``."""
+    m, n = a.shape[-3:-1]
+    w, x, y, z = a.unbind(-1)
+    return _as_complex(torch.stack((a, torch.stack((-y, z, w, -x), -1)), -3), 2 * m, 2 * n)
+
+
+def from_complex(phi: Tensor) -> Tensor:
+    """The quaternion matrix whose interleaved Φ is nearest to ``phi``.
+
+    Averaging both copies of each entry cancels the rounding that broke the structure; reading one
+    copy would turn it into an error as large as the condition number.
+    """
+    *batch, rows, columns = phi.shape
+    halves = torch.view_as_real(phi.resolve_conj()).reshape(*batch, rows // 2, 2, columns // 2, 4)
+    first, second = (halves / 2).unbind(-3)
+    minus_y, z, w, minus_x = second.unbind(-1)
+    return first + torch.stack((w, -minus_x, -minus_y, z), -1)
+
+
+def to_complex_columns(a: Tensor) -> Tensor:
+    """Every second column of the interleaved Φ(A), which is all that a right-hand side needs."""
+    m, n = a.shape[-3:-1]
+    return _as_complex(
+        (a * _FLIP_Y.like(a)).unflatten(-1, (2, 2)).transpose(-3, -2).contiguous(), 2 * m, n
+    )
+
+
+def from_complex_columns(columns: Tensor) -> Tensor:
+    pairs = torch.view_as_real(columns.resolve_conj()).unflatten(-3, (columns.shape[-2] // 2, 2))
+    return (pairs.transpose(-3, -2).flatten(-2) * _FLIP_Y.like(pairs)).contiguous()

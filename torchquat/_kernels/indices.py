@@ -1,0 +1,65 @@
+"""Batched index sets. A slot that holds -1 is empty."""
+
+import torch
+from torch import Tensor
+
+
+def _select(items: Tensor, indices: Tensor) -> Tensor:
+    """``items[b, indices[b]]`` for ``(b, n, d)`` and ``(b, r)``; far faster than ``gather``."""
+    batch, n, d = items.shape
+    offsets = torch.arange(batch, device=indices.device)[:, None] * n
+    return items.reshape(batch * n, d).index_select(0, (indices + offsets).flatten())
+
+
+def take_rows(a: Tensor, rows: Tensor) -> Tensor:
+    """``(b, m, n, 4)`` at rows ``(b, r)``."""
+    return _select(a.flatten(2), rows).view(*rows.shape, *a.shape[2:])
+
+
+def take_columns(a: Tensor, columns: Tensor) -> Tensor:
+    """``(b, m, n, 4)`` at columns ``(b, c)``."""
+    return a.gather(2, columns[:, None, :, None].expand(-1, a.shape[1], -1, 4))
+
+
+def take_filled_rows(a: Tensor, rows: Tensor) -> Tensor:
+    """Like ``take_rows``, with a zero row for each empty slot."""
+    return take_rows(a, rows.clamp_min(0)) * (rows >= 0)[..., None, None]
+
+
+def take_slots(indices: Tensor, slots: Tensor) -> Tensor:
+    """``indices[b, slots[b]]``, empty where the slot is."""
+    return indices.gather(1, slots.clamp_min(0)).masked_fill_(slots < 0, -1)
+
+
+def membership(indices: Tensor, size: int) -> Tensor:
+    """``(b, size)``: whether each number below ``size`` is among ``indices``."""
+    present = indices.new_zeros(indices.shape[0], size + 1, dtype=torch.bool)
+    return present.scatter_(1, indices + 1, True)[:, 1:]
+
+
+def complete(indices: Tensor, size: int) -> Tensor:
+    """Fill the empty slots with the smallest numbers not yet present."""
+    empty = indices < 0
+    # The first `slots` numbers always hold enough unused ones.
+    slots = min(indices.shape[1], size)
+    present = membership(torch.where(indices < slots, indices, -1), slots)
+    unused = present.to(torch.uint8).argsort(dim=1, stable=True)
+    return torch.where(empty, unused.gather(1, (empty.cumsum(1) - 1).clamp_min_(0)), indices)
+
+
+def without_repeats(indices: Tensor) -> Tensor:
+    """Empty each slot that repeats an earlier one."""
+    ordered, position = indices.sort(dim=1, stable=True)
+    repeats = torch.zeros_like(indices, dtype=torch.bool)
+    repeats.scatter_(1, position[:, 1:], ordered[:, 1:] == ordered[:, :-1])
+    return indices.masked_fill(repeats, -1)
+
+
+def packed(indices: Tensor) -> Tensor:
+    """Move the empty slots to the end, keeping the order of the others."""
+    return indices.gather(1, (indices < 0).to(torch.uint8).argsort(dim=1, stable=True))
+
+
+def largest(scores: Tensor, count: int) -> Tensor:
+    """The positions of the ``count`` largest scores; of equal ones, the first."""
+    return scores.argsort(dim=-1, descending=True, stable=True)[..., :count]

@@ -1,0 +1,24 @@
+"""Integer pixels and floats in [0, 1]."""
+
+import torch
+from torch import Tensor
+
+_PIXEL_TYPES = (torch.uint8, torch.uint16)
+
+
+def to_unit_range(image: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Integer pixels as ``dtype`` in [0, 1]; a floating image as it is."""
+    if image.is_floating_point():
+        return image
+    if image.dtype not in _PIXEL_TYPES:
+        raise TypeError(
+            f"an image must be floating point, uint8 or uint16, not {image.dtype}; "
+            "convert it to floats in [0, 1]"
+        )
+    return image.to(dtype).div_(torch.iinfo(image.dtype).max)
+
+
+def to_pixels(image: Tensor, dtype: torch.dtype = torch.uint8) -> Tensor:
+    """A floating image, clamped to [0, 1] and rounded to integer pixels."""
+    image = image.to(torch.promote_types(image.dtype, torch.float32))
+    return image.clamp(0, 1).mul_(torch.iinfo(dtype).max).round_().to(dtype)

@@ -1,0 +1,38 @@
+"""Exact rescaling, so that squares neither overflow nor vanish."""
+
+import torch
+from torch import Tensor
+
+MATRIX = (-3, -2, -1)
+
+
+def largest_component(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
+    """The largest absolute value over ``dims``, which are kept; NaN if there is one."""
+    x = x.detach()
+    if x.numel() == 0:
+        return x.sum(dims, keepdim=True)
+    return torch.maximum(x.amax(dims, keepdim=True), -x.amin(dims, keepdim=True))
+
+
+def power_of_two(size: Tensor) -> Tensor:
+    """A power of two within a factor 2 of ``size``, or 1 where that is zero or not finite."""
+    normal = size.clamp_min(torch.finfo(size.dtype).tiny)
+    power = normal / (2 * torch.frexp(normal).mantissa)
+    return torch.where((size > 0) & size.isfinite(), power, 1.0)
+
+
+def scale_of(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
+    """A constant that brings ``x`` to size one over ``dims``, and divides it without rounding."""
+    return power_of_two(largest_component(x, dims))
+
+
+def norm(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
+    """The Euclidean norm over ``dims``, which are kept, at any scale."""
+    scale = scale_of(x, dims)
+    return torch.linalg.vector_norm(x / scale, dim=dims, keepdim=True) * scale
+
+
+def divide_or_zero(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """``numerator / denominator``, and zero where the denominator is zero."""
+    vanishes = denominator == 0
+    return torch.where(vanishes, 0.0, numerator / torch.where(vanishes, 1.0, denominator))

@@ -1,0 +1,18 @@
+"""Leading subspaces by randomized subspace iteration, on matrices of moderate scale."""
+
+from torch import Tensor
+
+from .algebra import adjoint
+from .pivoting import orthonormalize_rows
+from .product import multiply
+from .sketch import mix_rows
+
+
+def leading_bases(a: Tensor, rank: int, power_iterations: int) -> tuple[Tensor, Tensor]:
+    """Orthonormal or zero rows that span, nearly, the leading left and right singular vectors."""
+    right = orthonormalize_rows(mix_rows(a, rank))[0]
+    for step in range(power_iterations + 1):
+        left = orthonormalize_rows(adjoint(multiply(a, adjoint(right))))[0]
+        if step < power_iterations:
+            right = orthonormalize_rows(multiply(left, a))[0]
+    return left, right
