@@ -1,0 +1,110 @@
+"""Quaternions from and to images, complex matrices and NumPy arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from .._kernels import embedding
+from .._kernels.pixels import to_unit_range
+from .._pictures import picture_to_pixels
+from .core import QuaternionTensor
+from .operands import components_of
+
+
+def from_rgb(image: Tensor | Image.Image) -> QuaternionTensor:
+    """An image ``(..., 3, H, W)`` as the pure quaternions R i + G j + B k, ``(..., H, W)``.
+
+    uint8 and uint16 values are scaled to [0, 1], in float32. A PIL image is read by the rules of
+    ``io.read_image``.
+
+    >>> tq.from_rgb(torch.tensor([255, 0, 51], dtype=torch.uint8).view(3, 1, 1))
+    quaternion([[0+1i+0j+0.2k]])
+    """
+    if isinstance(image, Image.Image):
+        image = picture_to_pixels(image)
+    if not isinstance(image, Tensor) or isinstance(image, QuaternionTensor):
+        raise TypeError(
+            f"image must be a plain tensor (..., 3, H, W) or a PIL image, not "
+            f"{type(image).__name__}; for an (H, W, 3) array use torch.tensor(a).movedim(-1, -3)"
+        )
+    if image.ndim < 3 or image.shape[-3] != 3:
+        raise ValueError(
+            f"image must have shape (..., 3, H, W), not {tuple(image.shape)}; "
+            "if the channels are last, use image.movedim(-1, -3)"
+        )
+    vector = to_unit_range(image).movedim(-3, -1)
+    return QuaternionTensor(torch.nn.functional.pad(vector, (1, 0)).contiguous())
+
+
+def _matrix_components(A: QuaternionTensor) -> Tensor:
+    components = components_of(A, "A")
+    if A.ndim < 2:
+        raise ValueError(f"A must have shape (..., m, n), not {tuple(A.shape)}")
+    return components
+
+
+def to_rgb(A: QuaternionTensor) -> Tensor:
+    """The i, j and k parts of ``(..., H, W)`` as an image ``(..., 3, H, W)``: a view, unclamped.
+
+    >>> tq.to_rgb(tq.zeros(4, 5)).shape
+    torch.Size([3, 4, 5])
+    """
+    return _matrix_components(A)[..., 1:].movedim(-1, -3)
+
+
+def _regrouped(M: Tensor, grid: tuple[int, ...], block: tuple[int, ...]) -> Tensor:
+    """Exchange the grid of blocks with the block: the paper's layout of Φ ↔ the interleaved one."""
+    parts = M.reshape(*M.shape[:-2], grid[0], block[0], grid[1], block[1])
+    return parts.transpose(-4, -3).transpose(-2, -1).reshape(M.shape)
+
+
+def to_complex(A: QuaternionTensor) -> Tensor:
+    """Φ(A) = [[X, Y], [−Ȳ, X̄]] for A = X + Y j: ``(..., m, n)`` to complex ``(..., 2m, 2n)``.
+
+    >>> tq.to_complex(tq.QuaternionTensor(torch.tensor([[[1.0, 2, 3, 4]]])))
+    tensor([[ 1.+2.j,  3.+4.j],
+            [-3.+4.j,  1.-2.j]])
+    """
+    components = _matrix_components(A)
+    if components.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"A must be float32 or float64, not {components.dtype}; use A.float()")
+    return _regrouped(embedding.to_complex(components), components.shape[-3:-1], (2, 2))
+
+
+def from_complex(M: Tensor) -> QuaternionTensor:
+    """The inverse of ``to_complex``: complex ``(..., 2m, 2n)`` to ``(..., m, n)``.
+
+    Where M lacks Φ's structure, as after rounding, the result is the nearest quaternion matrix.
+
+    >>> A = tq.randn(2, 3)
+    >>> torch.equal(tq.from_complex(tq.to_complex(A)), A)
+    True
+    """
+    if not isinstance(M, Tensor) or not M.is_complex():
+        found = M.dtype if type(M) is Tensor else type(M).__name__
+        raise TypeError(f"M must be a complex tensor, not {found}")
+    if M.ndim < 2 or M.shape[-2] % 2 or M.shape[-1] % 2:
+        raise ValueError(f"M must have shape (..., 2m, 2n), not {tuple(M.shape)}")
+    interleaved = _regrouped(M, (2, 2), (M.shape[-2] // 2, M.shape[-1] // 2))
+    return QuaternionTensor(embedding.from_complex(interleaved))
+
+
+def from_numpy(array: Any) -> QuaternionTensor:
+    """A float array ``(..., 4)``, or a numpy-quaternion array ``(...)``, as a QuaternionTensor.
+
+    Memory is shared where torch can share it.
+
+    >>> tq.from_numpy(np.array([1.0, 2, 3, 4]))
+    quaternion(1+2i+3j+4k, dtype=torch.float64)
+    """
+    array = np.asarray(array)
+    if array.dtype.name == "quaternion":
+        array = array[..., None].view(np.float64)
+    if array.dtype.kind != "f":
+        raise TypeError(f"array must hold floats, not {array.dtype}; use array.astype(float)")
+    if not (array.dtype.isnative and array.flags.writeable) or min(array.strides, default=0) < 0:
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return QuaternionTensor(torch.from_numpy(array))

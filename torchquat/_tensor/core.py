@@ -1,0 +1,146 @@
+"""The ``QuaternionTensor`` class."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
+
+from .._kernels.operators import not_compiled
+from .dispatch import TABLE, unsupported
+from .printing import format_quaternions
+
+_FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+class QuaternionTensor(Tensor):
+    """A tensor of quaternions, over a real tensor ``(..., 4)`` of components w, x, y, z.
+
+    Nothing is copied, and gradients flow to ``components``. Shapes, indices and every ``dim=``
+    count quaternions. Torch functions take their quaternion meaning, or raise ``TypeError``.
+
+    >>> i, j = tq.QuaternionTensor(torch.tensor([[0.0, 1, 0, 0], [0, 0, 1, 0]]))
+    >>> i * j
+    quaternion(0+0i+0j+1k)
+    >>> j * i
+    quaternion(0+0i+0j-1k)
+    """
+
+    # Saved files name the class by this path, wherever its code may move.
+    __module__ = "torchquat"
+    _components: Tensor
+
+    @staticmethod
+    @not_compiled
+    def __new__(cls, components: Tensor) -> "QuaternionTensor":
+        if isinstance(components, QuaternionTensor):
+            raise TypeError("components is already a QuaternionTensor; use it as it is")
+        if not isinstance(components, Tensor):
+            raise TypeError(
+                f"components must be a torch.Tensor, not {type(components).__name__}; "
+                "use torch.tensor(...) or torchquat.from_numpy(...)"
+            )
+        if components.dtype not in _FLOATS:
+            raise TypeError(
+                f"a QuaternionTensor's components must be real floating point, not "
+                f"{components.dtype}; use a dtype such as torch.float32"
+            )
+        if components.shape[-1:] != (4,):
+            raise ValueError(
+                f"components must have shape (..., 4), not {tuple(components.shape)}; "
+                "for an RGB image use torchquat.from_rgb"
+            )
+        # The wrapper has no storage, so an operation that bypasses the table has nothing to read.
+        self = Tensor._make_wrapper_subclass(
+            cls, components.shape[:-1], dtype=components.dtype, device=components.device
+        )
+        self._components = components
+        return self
+
+    def __init__(self, components: Tensor) -> None:
+        pass
+
+    @property
+    def components(self) -> Tensor:
+        """The plain tensor ``(..., 4)`` of w, x, y, z."""
+        return self._components
+
+    @property
+    def real(self) -> Tensor:
+        """The scalar part ``(...)``, a view."""
+        return self._components[..., 0]
+
+    @real.setter
+    def real(self, value: Tensor | float) -> None:
+        self._components[..., 0] = value
+
+    @property
+    def vector(self) -> Tensor:
+        """The vector part ``(..., 3)``, a view."""
+        return self._components[..., 1:]
+
+    @vector.setter
+    def vector(self, value: Tensor | float) -> None:
+        self._components[..., 1:] = value
+
+    @property
+    def _is_param(self) -> bool:
+        return False
+
+    @_is_param.setter
+    def _is_param(self, value: bool) -> None:
+        # nn.Parameter sets this flag on a subclass.
+        raise TypeError(
+            "a QuaternionTensor can't be an nn.Parameter, since optimizers work on real numbers: "
+            "keep weight = nn.Parameter(q.components), and use QuaternionTensor(weight) in forward"
+        )
+
+    def numpy(self, *, force: bool = False) -> np.ndarray:
+        """The components as an array ``(..., 4)``; ``force`` is that of ``Tensor.numpy``."""
+        return self._components.numpy(force=force)
+
+    @classmethod
+    @not_compiled
+    def __torch_function__(
+        cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        implementation = TABLE.get(func)
+        if implementation is None:
+            raise unsupported(func)
+        if not kwargs:
+            return implementation(*args)
+        if kwargs.pop("out", None) is not None:
+            raise TypeError("out= isn't supported for quaternions; assign the result, or use copy_")
+        return implementation(*args, **kwargs)
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        raise unsupported(func)
+
+    def __iter__(self) -> Iterator["QuaternionTensor"]:
+        if self._components.ndim == 1:
+            raise TypeError("iteration over a 0-d tensor")
+        return map(QuaternionTensor, self._components)
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return format_quaternions(self._components)
+
+    def __format__(self, spec: str) -> str:
+        return format_quaternions(self._components, spec)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return QuaternionTensor, (self._components,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "QuaternionTensor":
+        return QuaternionTensor(copy.deepcopy(self._components, memo))
+
+
+def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:
+    return QuaternionTensor(collate_tensor_fn([item.components for item in batch], **options))
+
+
+default_collate_fn_map[QuaternionTensor] = _collate
+torch.serialization.add_safe_globals([QuaternionTensor])

@@ -1,0 +1,62 @@
+"""The table from torch functions to their quaternion implementations."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+TABLE: dict[Any, Callable[..., Any]] = {}
+NAMES: set[str] = set()
+
+
+def torch_functions(name: str) -> list[Any]:
+    """What ``name`` stands for in torch: a function, a method, a property's getter and setter."""
+    if "." in name:
+        module, attribute = name.split(".")
+        return [getattr(getattr(torch, module), attribute)]
+    function, member = getattr(torch, name, None), getattr(Tensor, name, None)
+    found: list[Any] = [function] if inspect.isroutine(function) and "__" not in name else []
+    if inspect.isdatadescriptor(member):
+        found += [member.__get__, member.__set__]  # type: ignore[union-attr]
+    elif member is not None:
+        found.append(member)
+    if not found:
+        raise AttributeError(f"torch has no function or method {name!r}")
+    return found
+
+
+def implements(*names: str) -> Callable[[F], F]:
+    """Register the decorated function under names such as ``"add"`` or ``"linalg.inv"``."""
+
+    def register(implementation: F) -> F:
+        for name in names:
+            NAMES.add(name)
+            TABLE.update(dict.fromkeys(torch_functions(name), implementation))
+        return implementation
+
+    return register
+
+
+def forwards(*names: str) -> Callable[[F], F]:
+    """Like ``implements``, for a function that is told first which torch function was called."""
+
+    def register(implementation: F) -> F:
+        for name in names:
+            NAMES.add(name)
+            for function in torch_functions(name):
+                TABLE[function] = implementation.__get__(function)
+        return implementation
+
+    return register
+
+
+def unsupported(function: Any) -> TypeError:
+    name = torch.overrides.resolve_name(function) or getattr(function, "__name__", function)
+    return TypeError(
+        f"{str(name).removesuffix('.__get__')} has no quaternion meaning in torchquat. To apply it "
+        "to the real numbers inside a QuaternionTensor, call it on .components"
+    )

@@ -1,0 +1,66 @@
+"""New quaternion tensors."""
+
+from collections.abc import Sequence
+
+import torch
+from torch.types import Device
+
+from .._kernels.algebra import from_real
+from .core import QuaternionTensor
+from .lifecycle import size_of
+
+
+def _leaf(components: torch.Tensor, requires_grad: bool) -> QuaternionTensor:
+    result = QuaternionTensor(components)
+    components.requires_grad_(requires_grad)
+    return result
+
+
+def zeros(
+    *size: int | Sequence[int],
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> QuaternionTensor:
+    """Zero quaternions of shape ``size``.
+
+    >>> tq.zeros(2)
+    quaternion([0+0i+0j+0k, 0+0i+0j+0k])
+    """
+    return _leaf(torch.zeros((*size_of(size), 4), dtype=dtype, device=device), requires_grad)
+
+
+def eye(
+    n: int,
+    m: int | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> QuaternionTensor:
+    """The identity matrix ``(n, n)``, or ``(n, m)``.
+
+    >>> tq.eye(2).real
+    tensor([[1., 0.],
+            [0., 1.]])
+    """
+    real = torch.eye(n, n if m is None else m, dtype=dtype, device=device)
+    return _leaf(from_real(real), requires_grad)
+
+
+def randn(
+    *size: int | Sequence[int],
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> QuaternionTensor:
+    """Standard normal quaternions of shape ``size``.
+
+    As for torch's complex numbers, E|q|² = 1: each component has variance 1/4.
+
+    >>> tq.randn(3, 2, generator=torch.Generator().manual_seed(0)).shape
+    torch.Size([3, 2])
+    """
+    result = zeros(*size, dtype=dtype, device=device)
+    return _leaf(result.components.normal_(std=0.5, generator=generator), requires_grad)

@@ -1,0 +1,98 @@
+"""A tensor's metadata; copying it, moving it, and making others like it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .core import QuaternionTensor
+from .dispatch import forwards, implements
+from .operands import Operand
+
+
+def plain(value: Any) -> Any:
+    return value.components if isinstance(value, QuaternionTensor) else value
+
+
+@forwards("shape", "size", "ndim", "dim", "ndimension", "numel", "nelement", "__len__", "__dir__")
+def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    with torch._C.DisableTorchFunctionSubclass():
+        return function(*args, **kwargs)
+
+
+@forwards(
+    *("dtype", "device", "layout", "get_device", "nbytes", "data_ptr", "is_floating_point"),
+    *("is_complex", "is_conj", "is_contiguous", "is_pinned", "is_shared", "is_inference"),
+    *("is_cpu", "is_cuda", "is_meta", "is_mps", "is_sparse", "is_nested", "is_quantized"),
+    *("is_mkldnn", "requires_grad", "is_leaf", "grad_fn", "retain_grad", "retains_grad"),
+    "_version",
+)
+def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kwargs: Any) -> Any:
+    return function(plain(self), *args, **kwargs)
+
+
+@implements("element_size", "itemsize")
+def _element_size(self: QuaternionTensor) -> int:
+    return 4 * self.components.element_size()
+
+
+@forwards(
+    *("to", "type_as", "cpu", "cuda", "float", "double", "half", "bfloat16", "pin_memory"),
+    *("clone", "contiguous", "detach", "resolve_conj", "detach_", "requires_grad_"),
+    "share_memory_",
+)
+def _convert(function: Callable[..., Tensor], self: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    options = {name: plain(value) for name, value in kwargs.items()}
+    result = function(plain(self), *map(plain, args), **options)
+    if not isinstance(self, QuaternionTensor):
+        return result  # a plain tensor took a quaternion's dtype and device
+    return self if result is self.components else QuaternionTensor(result)
+
+
+def _finish(components: Tensor, requires_grad: bool) -> QuaternionTensor:
+    return QuaternionTensor(components).requires_grad_(requires_grad)  # type: ignore[return-value]
+
+
+@forwards("empty_like", "zeros_like", "rand_like")
+def _like(function: Callable[..., Tensor], input: Tensor, **options: Any) -> QuaternionTensor:
+    return QuaternionTensor(function(plain(input), **options))
+
+
+@implements("randn_like")
+def _randn_like(input: Tensor, *, requires_grad: bool = False, **options: Any) -> QuaternionTensor:
+    return _finish(torch.randn_like(plain(input), **options) / 2, requires_grad)
+
+
+@implements("full_like")
+def _full_like(
+    input: Tensor, fill_value: Operand, *, requires_grad: bool = False, **options: Any
+) -> QuaternionTensor:
+    filled = QuaternionTensor(torch.empty_like(plain(input), **options))
+    return _finish(plain(filled.fill_(fill_value)), requires_grad)
+
+
+@implements("ones_like")
+def _ones_like(input: Tensor, **options: Any) -> QuaternionTensor:
+    return _full_like(input, 1, **options)
+
+
+def size_of(size: tuple[Any, ...]) -> tuple[int, ...]:
+    """A size given as separate numbers or as one sequence."""
+    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], tuple | list) else size
+
+
+@forwards("new_empty", "new_zeros")
+def _new(function: Callable[..., Tensor], self: Tensor, *size: Any, **options: Any) -> Tensor:
+    shape = size_of(size or (options.pop("size"),))
+    return QuaternionTensor(function(plain(self), (*shape, 4), **options))
+
+
+@implements("new_full")
+def _new_full(self: Tensor, size: Any, fill_value: Operand, **options: Any) -> QuaternionTensor:
+    return _full_like(self.new_empty(size), fill_value, **options)
+
+
+@implements("new_ones")
+def _new_ones(self: Tensor, *size: Any, **options: Any) -> QuaternionTensor:
+    return _new_full(self, size_of(size or (options.pop("size"),)), 1, **options)
