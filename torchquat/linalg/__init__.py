@@ -1,0 +1,70 @@
+"""Quaternion linear algebra on ``(..., m, n)`` matrices, in float32 and float64.
+
+``torchquat.linalg.f(A)`` is what ``torch.linalg.f(A)`` calls for a ``QuaternionTensor``, with
+torch's arguments and result fields. Functions that torch has no name for are only here.
+"""
+
+from torch.linalg import LinAlgError
+
+from ._factorizations import PivotedQR, cholesky, cholesky_ex, lu, qr, qr_pivoted
+from ._iterative import NewtonSchulzResult, newton_schulz_pinv, svd_lowrank
+from ._matrix_functions import matrix_exp, matrix_power
+from ._norms import cond, matrix_norm, norm, vector_norm
+from ._products import matmul, multi_dot, vecdot
+from ._pseudoinverse import lstsq, matrix_rank, pinv
+from ._solve import cholesky_solve, inv, inv_ex, solve, solve_ex, solve_triangular
+from ._spectral import eigh, eigvals, eigvalsh, svd, svdvals
+from ._updates import (
+    inv_replace_column,
+    inv_replace_row,
+    pinv_append_row,
+    sherman_morrison,
+    woodbury,
+)
+from ._volume import det, log_volume, slogdet, study_det, volume
+
+__all__ = [
+    "LinAlgError",
+    "NewtonSchulzResult",
+    "PivotedQR",
+    "cholesky",
+    "cholesky_ex",
+    "cholesky_solve",
+    "cond",
+    "det",
+    "eigh",
+    "eigvals",
+    "eigvalsh",
+    "inv",
+    "inv_ex",
+    "inv_replace_column",
+    "inv_replace_row",
+    "log_volume",
+    "lstsq",
+    "lu",
+    "matmul",
+    "matrix_exp",
+    "matrix_norm",
+    "matrix_power",
+    "matrix_rank",
+    "multi_dot",
+    "newton_schulz_pinv",
+    "norm",
+    "pinv",
+    "pinv_append_row",
+    "qr",
+    "qr_pivoted",
+    "sherman_morrison",
+    "slogdet",
+    "solve",
+    "solve_ex",
+    "solve_triangular",
+    "study_det",
+    "svd",
+    "svd_lowrank",
+    "svdvals",
+    "vecdot",
+    "vector_norm",
+    "volume",
+    "woodbury",
+]

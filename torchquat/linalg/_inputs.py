@@ -1,0 +1,80 @@
+"""What the functions of ``linalg`` ask of their arguments."""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._kernels.operators import not_compiled
+from .._kernels.precision import full_precision
+from .._tensor import QuaternionTensor
+from .._tensor.dispatch import implements
+from .._tensor.operands import components_of, promote
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# torch builds its result types at run time, and its stubs don't list them.
+results: Any = torch.return_types
+
+
+def linalg(*names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Run the function in full precision, and register it under torch's ``names``."""
+    return lambda function: implements(*names)(not_compiled(full_precision(function)))
+
+
+def quaternions(**arguments: Tensor) -> list[Tensor]:
+    """Components in a common dtype. One argument must be a quaternion; the rest may be plain."""
+    if not any(isinstance(value, QuaternionTensor) for value in arguments.values()):
+        name, value = next(iter(arguments.items()))
+        components_of(value, name)
+    return promote(*arguments.values())
+
+
+def check_matrix(a: Tensor, function: str, name: str = "A", *, square: bool = False) -> Tensor:
+    shape = tuple(a.shape[:-1])
+    if a.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"linalg.{function}: {name} must be float32 or float64, not {a.dtype}; "
+            f"use {name}.float()"
+        )
+    if len(shape) < 2:
+        raise RuntimeError(
+            f"linalg.{function}: {name} must have at least 2 dimensions, not shape {shape}"
+        )
+    if square and shape[-1] != shape[-2]:
+        raise RuntimeError(
+            f"linalg.{function}: {name} must be batches of square matrices, "
+            f"but they are {shape[-2]} by {shape[-1]} matrices"
+        )
+    return a
+
+
+def matrix(A: Tensor, function: str, *, square: bool = False) -> Tensor:
+    return check_matrix(components_of(A, "A"), function, square=square)
+
+
+def is_vector_side(a: Tensor, b: Tensor) -> bool:
+    """torch's rule for when a right-hand side is a vector, or a batch of them."""
+    return b.ndim == 2 or b.shape[:-1] == a.shape[:-2]
+
+
+def check_sides(a: Tensor, b: Tensor, function: str, *, left: bool = True) -> None:
+    check_matrix(b, function, "B")
+    axis = -3 if left else -2
+    if a.shape[axis] != b.shape[axis]:
+        raise RuntimeError(
+            f"linalg.{function}: incompatible shapes of A and B for the equation "
+            f"{'AX' if left else 'XA'} = B: {tuple(a.shape[:-1])} and {tuple(b.shape[:-1])}"
+        )
+
+
+def raise_where(failed: Tensor, function: str, cause: str) -> None:
+    """Raise ``LinAlgError`` for the first matrix whose entry of ``failed`` isn't zero."""
+    # Under vmap, look at the whole batch, since a single item has no truth value.
+    failed = torch.func.debug_unwrap(failed) if type(failed) is Tensor else failed
+    if type(failed) is not Tensor or failed.is_meta or not failed.any():
+        return
+    item = f" (batch element {int(failed.flatten().nonzero()[0])})" if failed.ndim else ""
+    raise torch.linalg.LinAlgError(f"linalg.{function}:{item} {cause}")

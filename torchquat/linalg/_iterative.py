@@ -1,0 +1,81 @@
+"""The randomized SVD and the Newton–Schulz pseudoinverse."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import integer, nonnegative
+from .._kernels.algebra import adjoint
+from .._kernels.factorizations import as_pseudoinverse_of, qr
+from .._kernels.newton_schulz import MAX_ITERATIONS, newton_schulz
+from .._kernels.product import adjoint_matmul, matmul
+from .._kernels.sketch import draw
+from .._tensor import QuaternionTensor
+from ._inputs import linalg, matrix, results
+from ._spectral import svd
+
+
+@linalg()
+def svd_lowrank(
+    A: Tensor,
+    rank: int,
+    *,
+    oversampling: int = 10,
+    power_iterations: int = 2,
+    generator: torch.Generator | None = None,
+) -> Any:
+    """``(U, S, Vh)`` for the ``rank`` leading singular values of ``(..., m, n)``, in O(mn·rank).
+
+    The shapes are ``(..., m, rank)``, ``(..., rank)`` and ``(..., rank, n)``; note Vh, where
+    ``torch.svd_lowrank`` gives V. More ``oversampling`` and ``power_iterations`` help where the
+    values fall slowly. Without a ``generator`` the test matrix is the same on every call.
+
+    >>> A = tq.randn(40, 3) @ tq.randn(3, 30)
+    >>> U, S, Vh = tq.linalg.svd_lowrank(A, 3)
+    >>> torch.allclose((U * S) @ Vh, A, atol=1e-4)
+    True
+    """
+    a = matrix(A, "svd_lowrank")
+    m, n = a.shape[-3:-1]
+    rank = integer(rank, "rank", 1, min(m, n), "the shorter side of A")
+    width = min(rank + integer(oversampling, "oversampling", 0), m, n)
+    probes = (draw(n, 4 * width, a, generator) - 0.5).view(n, width, 4)
+    basis = qr(matmul(a, probes))[0]
+    for _ in range(integer(power_iterations, "power_iterations", 0)):
+        basis = qr(matmul(a, qr(adjoint_matmul(a, basis))[0]))[0]
+    u, values, vh = svd(QuaternionTensor(matmul(adjoint(basis), a)), False)
+    left = QuaternionTensor(matmul(basis, u.components[..., :rank, :]))
+    return results.linalg_svd((left, values[..., :rank], vh[..., :rank, :]))
+
+
+@dataclass(frozen=True)
+class NewtonSchulzResult:
+    """``pinv`` ``(..., n, m)``; ``iterations`` and ``converged`` are ``(...)``."""
+
+    pinv: QuaternionTensor
+    iterations: Tensor
+    converged: Tensor
+
+
+@linalg()
+def newton_schulz_pinv(
+    A: Tensor, *, rtol: float = 0.0, max_iter: int = MAX_ITERATIONS
+) -> NewtonSchulzResult:
+    """The pseudoinverse of ``(..., m, n)`` by X ← 2X − X A X, in quaternion products alone.
+
+    Each matrix stops when the part of A that X doesn't invert yet is below ``rtol``·‖A‖_F, or is
+    down to rounding. That takes about 2 log₂ κ + 6 steps, also where the rank is low.
+
+    >>> A = tq.randn(6, 2, dtype=torch.float64) @ tq.randn(2, 5, dtype=torch.float64)
+    >>> result = tq.linalg.newton_schulz_pinv(A)
+    >>> bool(result.converged), torch.allclose(result.pinv, torch.linalg.pinv(A))
+    (True, True)
+    """
+    a = matrix(A, "newton_schulz_pinv")
+    if not a.is_meta and not a.isfinite().all():
+        raise ValueError("A has NaN or Inf in it; replace them, for example with nan_to_num")
+    found = newton_schulz(a.detach(), nonnegative(rtol, "rtol"), integer(max_iter, "max_iter", 0))
+    inverse = QuaternionTensor(as_pseudoinverse_of(a, found.pseudoinverse))
+    return NewtonSchulzResult(inverse, found.iterations, found.converged)

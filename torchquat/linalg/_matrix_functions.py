@@ -1,0 +1,40 @@
+"""The exponential and the powers of a square matrix."""
+
+import torch
+from torch import Tensor
+
+from .._arguments import integer
+from .._kernels.algebra import identity
+from .._kernels.analytic import repeated_product
+from .._kernels.embedding import from_complex, to_complex
+from .._kernels.product import matmul
+from .._tensor import QuaternionTensor
+from ._inputs import linalg, matrix
+from ._solve import inv
+
+
+@linalg("linalg.matrix_exp", "matrix_exp")
+def matrix_exp(A: Tensor) -> QuaternionTensor:
+    """Σ Aᵏ / k! for ``(..., n, n)``.
+
+    >>> torch.linalg.matrix_exp(tq.zeros(1, 1))
+    quaternion([[1+0i+0j+0k]])
+    """
+    a = matrix(A, "matrix_exp", square=True)
+    # In float32 the repeated squaring costs a digit or more.
+    phi = torch.linalg.matrix_exp(to_complex(a.double()))
+    return QuaternionTensor(from_complex(phi).to(a.dtype))
+
+
+@linalg("linalg.matrix_power", "matrix_power")
+def matrix_power(A: Tensor, n: int) -> QuaternionTensor:
+    """Aⁿ for ``(..., m, m)`` and any integer ``n``.
+
+    >>> torch.linalg.matrix_power(2 * tq.eye(1), -2)
+    quaternion([[0.25+0i+0j+0k]])
+    """
+    a = matrix(A, "matrix_power", square=True)
+    n = integer(n, "n", -(2**63))
+    if n == 0:
+        return QuaternionTensor(a.clone().zero_() + identity(a.shape[-2], a.shape[-2], a))
+    return QuaternionTensor(repeated_product(a if n > 0 else inv(A).components, abs(n), matmul))

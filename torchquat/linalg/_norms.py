@@ -1,0 +1,134 @@
+"""Norms and condition numbers. All are plain tensors."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._kernels.algebra import modulus
+from .._kernels.scaling import scale_of
+from .._tensor import QuaternionTensor
+from .._tensor.operands import components_of
+from ._inputs import linalg, matrix
+from ._solve import inv_ex
+from ._spectral import svdvals
+
+Dims = int | Sequence[int] | None
+
+
+def _moduli(x: Tensor, dtype: torch.dtype | None) -> Tensor:
+    return modulus(components_of(x, "the input").to(dtype))
+
+
+def _as_tuple(dim: int | Sequence[int]) -> tuple[int, ...]:
+    return (dim,) if isinstance(dim, int) else tuple(dim)
+
+
+@linalg("linalg.vector_norm")
+def vector_norm(
+    x: Tensor,
+    ord: float = 2,
+    dim: Dims = None,
+    keepdim: bool = False,
+    *,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """The ``ord``-norm of the moduli along ``dim``, or of all entries; any shape.
+
+    >>> torch.linalg.vector_norm(tq.QuaternionTensor(torch.ones(4, 4)))
+    tensor(4.)
+    """
+    moduli = _moduli(x, dtype)
+    if ord <= 1 or ord == torch.inf:
+        return torch.linalg.vector_norm(moduli, ord, dim, keepdim)
+    scale = scale_of(moduli, () if dim is None else _as_tuple(dim))
+    result = torch.linalg.vector_norm(moduli / scale, ord, dim, keepdim)
+    return result * scale.reshape(result.shape)
+
+
+@linalg("linalg.matrix_norm")
+def matrix_norm(
+    A: Tensor,
+    ord: float | str = "fro",
+    dim: Sequence[int] = (-2, -1),
+    keepdim: bool = False,
+    *,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """A norm ``(...)`` of ``(..., m, n)``: "fro", "nuc", ±1, ±2 or ±inf, as in torch.
+
+    >>> torch.linalg.matrix_norm(tq.eye(3), "nuc")
+    tensor(3.)
+    """
+    if components_of(A, "A").ndim < 3 or len(dim) != 2:
+        raise RuntimeError("linalg.matrix_norm: A must have at least 2 dimensions, and dim two")
+    if ord == "fro":
+        return vector_norm(A, 2, dim, keepdim, dtype=dtype)
+    if ord not in ("nuc", 2, -2):
+        return torch.linalg.matrix_norm(_moduli(A, dtype), ord, dim, keepdim)
+    values = svdvals(A.to(dtype or A.dtype).movedim(tuple(dim), (-2, -1)))
+    result = {"nuc": values, 2: values[..., :1], -2: values[..., -1:]}[ord].sum(-1)
+    if keepdim:
+        reduced = [axis % A.ndim for axis in dim]
+        return result.reshape([1 if axis in reduced else n for axis, n in enumerate(A.shape)])
+    return result
+
+
+@linalg("linalg.norm")
+def norm(
+    A: Tensor,
+    ord: float | str | None = None,
+    dim: Dims = None,
+    keepdim: bool = False,
+    *,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """``vector_norm`` over one dimension, ``matrix_norm`` over two, by torch's rules.
+
+    With neither ``ord`` nor ``dim`` it is the 2-norm of all entries, for any shape.
+
+    >>> torch.linalg.norm(tq.eye(4))
+    tensor(2.)
+    """
+    if ord is None:
+        return vector_norm(A, 2, dim, keepdim, dtype=dtype)
+    dims = tuple(range(A.ndim)) if dim is None else _as_tuple(dim)
+    if len(dims) == 2:
+        return matrix_norm(A, ord, dims, keepdim, dtype=dtype)
+    if len(dims) != 1 or isinstance(ord, str):
+        raise RuntimeError(f"linalg.norm: ord={ord!r} isn't defined over {len(dims)} dimensions")
+    return vector_norm(A, ord, dims, keepdim, dtype=dtype)
+
+
+@linalg("norm")
+def _legacy_norm(
+    input: Tensor,
+    p: float | str | None = "fro",
+    dim: Dims = None,
+    keepdim: bool = False,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    if isinstance(p, str) and p != "fro":
+        return norm(input, p, dim, keepdim, dtype=dtype)
+    return vector_norm(
+        input, 2 if p is None or isinstance(p, str) else p, dim, keepdim, dtype=dtype
+    )
+
+
+@linalg("linalg.cond")
+def cond(A: Tensor, p: float | str | None = None) -> Tensor:
+    """The condition number ``(...)`` of ``(..., m, n)``: σ₁/σ_min, or ‖A‖ ‖A⁻¹‖ in the norm ``p``.
+
+    >>> torch.linalg.cond(tq.eye(2) * torch.tensor([1.0, 4.0]))
+    tensor(4.)
+    """
+    a = matrix(A, "cond", square=p not in (None, 2, -2))
+    if a.numel() == 0:
+        return a.new_zeros(a.shape[:-3])
+    if p is None or p in (2, -2):
+        values = svdvals(A)
+        return values[..., -1] / values[..., 0] if p == -2 else values[..., 0] / values[..., -1]
+    inverse, info = inv_ex(A)
+    singular = info > 0
+    inverse = QuaternionTensor(inverse.components.masked_fill(singular[..., None, None, None], 0))
+    return (matrix_norm(A, p) * matrix_norm(inverse, p)).masked_fill(singular, torch.inf)

@@ -1,0 +1,116 @@
+"""The numerical rank, and what rests on it: the pseudoinverse and least squares."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kernels.algebra import adjoint, hermitian_from_lower
+from .._kernels.factorizations import as_pseudoinverse_of
+from .._kernels.operators import is_tracked
+from .._kernels.product import matmul
+from .._tensor import QuaternionTensor
+from ._inputs import check_matrix, check_sides, is_vector_side, linalg, matrix, quaternions, results
+from ._spectral import svd, svdvals
+
+Tolerance = float | Tensor | None
+
+
+def _significant(values: Tensor, a: Tensor, atol: Tolerance, rtol: Tolerance) -> Tensor:
+    """Which singular values count, by torch's rule: those above max(atol, rtol · σ₁)."""
+
+    def column(tolerance: float | Tensor) -> Tensor:
+        if isinstance(tolerance, Tensor):
+            return tolerance.to(values)[..., None]
+        return values.new_full((1,), tolerance)
+
+    absolute = column(0.0 if atol is None else atol)
+    default = torch.finfo(a.dtype).eps * max(a.shape[-3:-1])
+    relative = (absolute <= 0).to(values.dtype) * default if rtol is None else column(rtol)
+    return values > torch.maximum(absolute, relative * values[..., :1])
+
+
+@linalg("linalg.matrix_rank")
+def matrix_rank(
+    A: Tensor,
+    tol: Tolerance = None,
+    hermitian: bool = False,
+    *,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+) -> Tensor:
+    """How many singular values of ``(..., m, n)`` are above max(atol, rtol · σ₁): ``(...)``.
+
+    ``rtol`` is eps · max(m, n) unless it or ``atol`` is given; ``tol`` means ``atol``.
+
+    >>> torch.linalg.matrix_rank(tq.randn(6, 2) @ tq.randn(2, 5))
+    tensor(2)
+    """
+    a = matrix(A, "matrix_rank", square=hermitian).detach()
+    values = svdvals(QuaternionTensor(hermitian_from_lower(a) if hermitian else a))
+    return _significant(values, a, atol if tol is None else tol, rtol).sum(-1)
+
+
+def _pinv_factors(a: Tensor, atol: Tolerance, rtol: Tolerance) -> tuple[Tensor, ...]:
+    """V Σ⁺ and Uᴴ, the singular values, and the rank; all constants."""
+    u, values, vh = svd(QuaternionTensor(a.detach()), False)
+    kept = _significant(values, a, atol, rtol)
+    divisors = torch.where(kept, values, torch.inf)[..., None, :, None]
+    return adjoint(vh.components) / divisors, adjoint(u.components), values, kept.sum(-1)
+
+
+@linalg("linalg.pinv", "pinverse")
+def pinv(
+    A: Tensor,
+    rcond: Tolerance = None,
+    hermitian: bool = False,
+    *,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+) -> QuaternionTensor:
+    """The Moore–Penrose inverse ``(..., n, m)`` of ``(..., m, n)``.
+
+    The tolerances are those of ``matrix_rank``; ``rcond`` is another name for ``rtol``.
+
+    >>> A = tq.randn(5, 2) @ tq.randn(2, 4)
+    >>> torch.allclose(A @ torch.linalg.pinv(A) @ A, A, atol=1e-4)
+    True
+    """
+    a = matrix(A, "pinv", square=hermitian)
+    a = hermitian_from_lower(a) if hermitian else a
+    left, right, _, _ = _pinv_factors(a, atol, rtol if rcond is None else rcond)
+    return QuaternionTensor(as_pseudoinverse_of(a, matmul(left, right)))
+
+
+@linalg("linalg.lstsq")
+def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | None = None) -> Any:
+    """The X of least norm that minimizes ‖A X − B‖, on every device and for every ``driver``.
+
+    A is ``(..., m, n)``, and B is ``(..., m, k)`` or ``(..., m)``. The fields are ``solution``,
+    ``residuals`` (the squared norms ``(..., k)``; empty unless m > n), ``rank`` and
+    ``singular_values``.
+
+    >>> A, x = tq.randn(6, 2), tq.randn(2)
+    >>> torch.allclose(torch.linalg.lstsq(A, A @ x).solution, x, atol=1e-5)
+    True
+    """
+    if driver not in (None, "gels", "gelsy", "gelsd", "gelss"):
+        raise RuntimeError(
+            f"linalg.lstsq: driver must be gels, gelsy, gelsd or gelss, not {driver!r}"
+        )
+    a, b = quaternions(A=A, B=B)
+    vector = is_vector_side(check_matrix(a, "lstsq"), b)
+    b = b.unsqueeze(-2) if vector else b
+    check_sides(a, b, "lstsq")
+    left, right, values, rank = _pinv_factors(
+        a, None, None if rcond is None or rcond < 0 else rcond
+    )
+    # Applying the factors in turn is backward stable; forming A⁺ first is not.
+    x = matmul(left, matmul(right, b))
+    if is_tracked(a):
+        inverse = as_pseudoinverse_of(a, matmul(left, right))
+        x = x + matmul(inverse - inverse.detach(), b)
+    tall = a.shape[-3] > a.shape[-2]
+    residuals = (matmul(a, x) - b).square().sum((-3, -1)) if tall else values.new_empty(0)
+    solution = QuaternionTensor(x.squeeze(-2) if vector else x)
+    return results.linalg_lstsq((solution, residuals, rank, values))

@@ -1,0 +1,114 @@
+"""Inverses and square systems."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._kernels import solve as kernels
+from .._kernels.algebra import adjoint
+from .._tensor import QuaternionTensor
+from ._inputs import (
+    check_matrix,
+    check_sides,
+    is_vector_side,
+    linalg,
+    matrix,
+    quaternions,
+    raise_where,
+    results,
+)
+
+_SINGULAR = "the matrix is singular; pinv and lstsq take singular matrices"
+
+
+@linalg("linalg.inv_ex")
+def inv_ex(A: Tensor, *, check_errors: bool = False) -> Any:
+    """``(inverse, info)`` for ``(..., n, n)``, without waiting for the device.
+
+    ``info`` is positive where a matrix is singular.
+
+    >>> torch.linalg.inv_ex(tq.zeros(2, 2)).info
+    tensor(1, dtype=torch.int32)
+    """
+    inverse, info = kernels.inverse(matrix(A, "inv", square=True))
+    if check_errors:
+        raise_where(info, "inv", _SINGULAR)
+    return results.linalg_inv_ex((QuaternionTensor(inverse), info))
+
+
+@linalg("linalg.inv", "inverse")
+def inv(A: Tensor) -> QuaternionTensor:
+    """The two-sided inverse of ``(..., n, n)``, through Φ. A singular A raises ``LinAlgError``.
+
+    >>> A = tq.randn(3, 3, dtype=torch.float64)
+    >>> torch.allclose(torch.linalg.inv(A) @ A, tq.eye(3, dtype=torch.float64))
+    True
+    """
+    return inv_ex(A, check_errors=True).inverse
+
+
+@linalg("linalg.solve_ex")
+def solve_ex(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = False) -> Any:
+    """``(result, info)`` of ``solve``, without waiting for the device; ``info`` is ``(...)``.
+
+    >>> torch.linalg.solve_ex(tq.eye(2), tq.randn(2)).info
+    tensor(0, dtype=torch.int32)
+    """
+    a, b = quaternions(A=A, B=B)
+    check_matrix(a, "solve", square=True)
+    vector = is_vector_side(a, b)
+    if vector:
+        b = b.unsqueeze(-2 if left else -3)
+    check_sides(a, b, "solve", left=left)
+    x, info = kernels.solve(a, b) if left else kernels.solve(adjoint(a), adjoint(b))
+    if check_errors:
+        raise_where(info, "solve", _SINGULAR)
+    x = x if left else adjoint(x)
+    x = x.squeeze(-2 if left else -3) if vector else x
+    return results.linalg_solve_ex((QuaternionTensor(x), info))
+
+
+@linalg("linalg.solve")
+def solve(A: Tensor, B: Tensor, *, left: bool = True) -> QuaternionTensor:
+    """X with A X = B, or with X A = B if not ``left``.
+
+    A is ``(..., n, n)``; B is ``(..., n, k)`` (``(..., k, n)`` if not ``left``) or ``(..., n)``.
+
+    >>> A, b = tq.randn(3, 3, dtype=torch.float64), tq.randn(3, dtype=torch.float64)
+    >>> torch.allclose(A @ torch.linalg.solve(A, b), b)
+    True
+    """
+    return solve_ex(A, B, left=left, check_errors=True).result
+
+
+@linalg("linalg.solve_triangular")
+def solve_triangular(
+    A: Tensor, B: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
+) -> QuaternionTensor:
+    """X with A X = B (X A = B if not ``left``), reading one triangle of A ``(..., n, n)``.
+
+    B is ``(..., n, k)``, or ``(..., k, n)`` if not ``left``.
+
+    >>> A, B = tq.randn(3, 3, dtype=torch.float64).triu(), tq.randn(3, 2, dtype=torch.float64)
+    >>> torch.allclose(A @ torch.linalg.solve_triangular(A, B, upper=True), B)
+    True
+    """
+    a, b = quaternions(A=A, B=B)
+    check_sides(check_matrix(a, "solve_triangular", square=True), b, "solve_triangular", left=left)
+    kernel = kernels.solve_triangular if left else kernels.solve_triangular_right
+    return QuaternionTensor(kernel(a, b, upper=upper, unit=unitriangular))
+
+
+@linalg("cholesky_solve")
+def cholesky_solve(input: Tensor, input2: Tensor, upper: bool = False) -> QuaternionTensor:
+    """X with A X = ``input`` ``(..., n, k)``, given A's Cholesky factor ``input2`` ``(..., n, n)``.
+
+    >>> L = torch.linalg.cholesky(4 * tq.eye(1))
+    >>> torch.cholesky_solve(tq.eye(1), L)
+    quaternion([[0.25+0i+0j+0k]])
+    """
+    b, factor = quaternions(input=input, input2=input2)
+    check_sides(check_matrix(factor, "cholesky_solve", "input2", square=True), b, "cholesky_solve")
+    lower = adjoint(factor) if upper else factor
+    halfway = kernels.solve_triangular(lower, b, upper=False)
+    return QuaternionTensor(kernels.solve_triangular(adjoint(lower), halfway, upper=True))
