@@ -1,0 +1,112 @@
+"""Cross approximation of a matrix that is never formed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.types import Device
+
+from .._arguments import integer, nonnegative
+from .._kernels.algebra import adjoint
+from .._kernels.indices import complete, membership, packed, without_repeats
+from .._kernels.maxvol import default_max_swaps, tall_maxvol
+from .._kernels.operators import not_compiled, without_autograd
+from .._kernels.skeleton import cross_skeleton
+from .._kernels.sketch import sample
+from .._selection.inputs import Matrices
+from .result import CURResult, result_fields
+
+Fetch = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class CrossResult(CURResult):
+    """A ``CURResult`` with the cross core, the ``sweeps`` made, and whether they ``converged``."""
+
+    sweeps: Tensor
+    converged: Tensor
+
+
+def _fetch_block(fetch: Fetch, rows: Tensor, cols: Tensor) -> Matrices:
+    block = Matrices(fetch(rows, cols), "fetch(rows, cols)")
+    found = (*block.batch_shape, block.m, block.n)
+    if found != (len(rows), len(cols)):
+        raise ValueError(
+            f"fetch(rows, cols) must have shape (len(rows), len(cols)) = "
+            f"{(len(rows), len(cols))}, not {found}"
+        )
+    return block
+
+
+@without_autograd
+def _improve(
+    tall: Tensor, rows: Tensor | None, eps: float, ranks: list[int]
+) -> tuple[Tensor, bool]:
+    """MaxVol's rows, or ``rows`` and True if they need no change. ``ranks`` gains this block's."""
+    _, m, k, _ = tall.shape
+    found = tall_maxvol(tall, eps, default_max_swaps(k), rows).rows
+    ranks.append(int((found >= 0).sum()))
+    if rows is not None:
+        dominant = not (membership(found, m) & ~membership(rows, m)).any()
+        # With slots to spare, rounding moves the rows for ever; it is the rank that settles.
+        saturated = len(ranks) > 3 and max(ranks[-2:]) <= max(ranks[:-2]) < k
+        if dominant or saturated:
+            return rows, True
+    # Spare slots probe new places, where rank that wasn't seen yet may show.
+    probes = sample(tall.new_ones(1, m), k, None, stream=len(ranks))
+    return complete(packed(without_repeats(torch.cat((found, probes), 1)))[:, :k], m), False
+
+
+@not_compiled
+def cross(
+    fetch: Fetch,
+    shape: Sequence[int],
+    rank: int,
+    *,
+    eps: float = 0.05,
+    max_sweeps: int = 10,
+    device: Device = None,
+) -> CrossResult:
+    """C B⁻¹ R for one matrix of ``shape`` (m, n), reading (m + n)·rank entries a sweep.
+
+    ``fetch(rows, cols)`` gets two 1-D int64 tensors on ``device`` and returns that block as a
+    QuaternionTensor ``(len(rows), len(cols))``. Rows and columns are chosen in turn by MaxVol with
+    tolerance ``eps``. A feature that no fetched row or column touches can't be seen.
+
+    >>> x = tq.randn(5000, dtype=torch.float64)
+    >>> def fetch(rows, cols):
+    ...     return x[rows, None] + x[None, cols]
+    >>> approximation = tq.cross(fetch, (5000, 5000), 2)
+    >>> some = torch.arange(3)
+    >>> torch.allclose(approximation.reconstruct(rows=some, cols=some), fetch(some, some))
+    True
+    """
+    if not callable(fetch):
+        raise TypeError(f"fetch must be a function of (rows, cols), not {type(fetch).__name__}")
+    if not isinstance(shape, Sequence) or len(shape) != 2:
+        raise ValueError(f"shape must be a pair (m, n), not {shape!r}")
+    m, n = (integer(side, "each side of shape", 1) for side in shape)
+    rank = integer(rank, "rank", 1, min(m, n), "the shorter side of shape")
+    eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 1)
+    all_rows, all_cols = torch.arange(m, device=device), torch.arange(n, device=device)
+    cols = sample(torch.ones(1, n, device=device), rank, None)
+    c = _fetch_block(fetch, all_rows, cols[0])
+    cols, rows = cols.to(c.values.device), None
+    ranks: list[int] = []
+    for _ in range(max_sweeps):
+        rows, settled = _improve(c.values, rows, eps, ranks)
+        if settled:
+            break
+        r = _fetch_block(fetch, rows[0].to(all_rows.device), all_cols)
+        cols, settled = _improve(adjoint(r.values), cols, eps, ranks)
+        if settled:
+            break
+        c = _fetch_block(fetch, all_rows, cols[0].to(all_cols.device))
+    assert rows is not None
+    parts = cross_skeleton(c.scaled, r.given / c.scale, rows)
+    return CrossResult(
+        **result_fields(c, parts, c.given, r.given, rows, cols),
+        sweeps=rows.new_tensor((len(ranks) + 1) // 2),
+        converged=rows.new_tensor(settled, dtype=torch.bool),
+    )

@@ -1,0 +1,66 @@
+"""``cur``: select, then build the core."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import choice, nonnegative
+from .._kernels.indices import take_columns, take_rows
+from .._kernels.operators import not_compiled
+from .._kernels.scaling import MATRIX
+from .._kernels.skeleton import skeleton
+from .._selection.inputs import Matrices
+from .._selection.registry import find_method
+from .result import CORES, CURResult, result_fields
+from .target import grow_to_target
+
+
+@not_compiled
+def cur(
+    A: Tensor,
+    rank: int | None = None,
+    *,
+    rtol: float | None = None,
+    method: str = "maxvol",
+    core: str = "projection",
+    **options: Any,
+) -> CURResult:
+    """Approximate A ``(..., m, n)`` by C U R, where C and R are ``rank`` of its columns and rows.
+
+    The result is differentiable in A, with the indices as constants.
+
+    Args:
+        rtol: instead of a rank, the relative Frobenius error to reach. The rank grows until every
+            matrix of the batch meets it; a ``rank`` given too is the most it may grow to.
+        method: how to choose; ``select`` lists the methods and their ``options``.
+        core: "projection" is U = C⁺ A R⁺, the best for these C and R. "cross" is the paper's
+            U = B⁻¹ for B = A[rows][:, cols] (B⁺ with more rows), which reads only C and R.
+
+    >>> A = tq.randn(40, 5) @ tq.randn(5, 30)
+    >>> torch.allclose(tq.cur(A, 5).reconstruct(), A, atol=1e-4)
+    True
+    >>> tq.cur(A, rtol=1e-4).cols.shape
+    torch.Size([5])
+    """
+    matrices = Matrices(A)
+    choose = find_method(method).with_options(**options)
+    core = choice(core, "core", CORES)
+    if rtol is None:
+        if rank is None:
+            raise TypeError("cur needs a rank, or a target rtol=")
+        rows, cols = choose(matrices.values, matrices.check_rank(rank))
+    else:
+        a = matrices.values
+        allowed = nonnegative(rtol, "rtol") * torch.linalg.vector_norm(a, dim=MATRIX)
+
+        def is_good(approximation: Tensor) -> bool:
+            return bool(
+                (torch.linalg.vector_norm(approximation.sub_(a), dim=MATRIX) <= allowed).all()
+            )
+
+        most = min(matrices.m, matrices.n) if rank is None else matrices.check_rank(rank)
+        rows, cols = grow_to_target(a, choose, core, is_good, most)
+    parts = skeleton(matrices.scaled, rows, cols, core)
+    c, r = take_columns(matrices.given, cols), take_rows(matrices.given, rows)
+    return CURResult(**result_fields(matrices, parts, c, r, rows, cols))

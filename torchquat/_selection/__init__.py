@@ -1,0 +1,1 @@
+"""Choosing rows and columns: MaxVol, RectMaxVol, and the methods behind ``cur``."""

@@ -1,0 +1,1 @@
+"""One selection method a module; ``registry`` imports every module that it finds here."""

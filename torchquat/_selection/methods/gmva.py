@@ -1,0 +1,18 @@
+"""Alternating h-greedy MaxVol."""
+
+from torch import Tensor
+
+from ..._arguments import integer, nonnegative
+from ..._kernels.gmva import alternating_maxvol
+from ..._kernels.greedy import pivot_start
+from ..._kernels.maxvol import DEFAULT_EPS, default_max_swaps
+from ..registry import method
+
+
+@method("gmva")
+def choose(
+    a: Tensor, rank: int, *, candidates: int = 3, eps: float = DEFAULT_EPS
+) -> tuple[Tensor, Tensor]:
+    options = integer(candidates, "candidates", 1), nonnegative(eps, "eps"), default_max_swaps(rank)
+    found = alternating_maxvol(a, pivot_start(a, rank), *options)
+    return found.rows, found.columns

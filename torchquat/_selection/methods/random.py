@@ -1,0 +1,16 @@
+"""A baseline: uniform sampling without replacement."""
+
+import torch
+from torch import Tensor
+
+from ..._kernels.sketch import sample
+from ..registry import method
+
+
+@method("random", fixed_work=True)
+def choose(
+    a: Tensor, rank: int, *, generator: torch.Generator | None = None
+) -> tuple[Tensor, Tensor]:
+    batch, m, n, _ = a.shape
+    rows = sample(a.new_ones(batch, m), rank, generator)
+    return rows, sample(a.new_ones(batch, n), rank, generator, stream=1)

@@ -1,0 +1,16 @@
+"""A baseline: Tensor-CUR's sampling, in proportion to squared norms and without replacement."""
+
+import torch
+from torch import Tensor
+
+from ..._kernels.pivoting import column_norms, row_norms
+from ..._kernels.sketch import sample
+from ..registry import method
+
+
+@method("tensor_cur", fixed_work=True)
+def choose(
+    a: Tensor, rank: int, *, generator: torch.Generator | None = None
+) -> tuple[Tensor, Tensor]:
+    rows = sample(row_norms(a).square(), rank, generator)
+    return rows, sample(column_norms(a).square(), rank, generator, stream=1)

@@ -1,0 +1,71 @@
+"""The table of selection methods. Each module in ``methods/`` adds itself to it."""
+
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from .._arguments import choice
+from .._kernels.indices import complete
+from .._kernels.operators import without_autograd
+from . import methods
+
+Chooser = Callable[[Tensor, int], tuple[Tensor, Tensor]]
+F = TypeVar("F", bound=Callable[..., tuple[Tensor, Tensor]])
+
+
+@dataclass(frozen=True)
+class Method:
+    """``choose(a, rank, **options)`` gives rows ``(b, r)`` and columns ``(b, rank)``.
+
+    ``a`` is ``(b, m, n, 4)``, finite and of moderate scale. A slot may be left at -1, to be filled
+    with an unused index. A method has ``fixed_work`` if it reads nothing back from the device, at
+    least once it is given the option ``swaps``. It is ``square`` if r is always ``rank``.
+    """
+
+    name: str
+    choose: Callable[..., tuple[Tensor, Tensor]]
+    options: tuple[str, ...]
+    fixed_work: bool
+    square: bool
+
+    def with_options(self, **options: Any) -> Chooser:
+        """A function of ``(a, rank)`` whose indices are all filled in."""
+        for option in options:
+            if option not in self.options:
+                raise TypeError(
+                    f"method {self.name!r} has no option {option!r}; "
+                    f"it has {', '.join(self.options) or 'none'}"
+                )
+
+        def choose_all(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+            rows, columns = self.choose(a, rank, **options)
+            return complete(rows, a.shape[1]), complete(columns, a.shape[2])
+
+        return choose_all
+
+
+METHODS: dict[str, Method] = {}
+
+
+def method(name: str, *, fixed_work: bool = False, square: bool = True) -> Callable[[F], F]:
+    """Offer a function as ``name`` in ``cur``, ``select``, the layer and the command line."""
+
+    def register(choose: F) -> F:
+        options = tuple(inspect.signature(choose).parameters)[2:]
+        METHODS[name] = Method(name, without_autograd(choose), options, fixed_work, square)
+        return choose
+
+    return register
+
+
+def find_method(name: str) -> Method:
+    return METHODS[choice(name, "method", METHODS)]
+
+
+for _module in pkgutil.iter_modules(methods.__path__):
+    importlib.import_module(f"{methods.__name__}.{_module.name}")

@@ -1,0 +1,112 @@
+"""Greedy MaxVol and GMVA: a square core of large volume."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._arguments import choice, integer, nonnegative
+from .._kernels.gmva import alternating_maxvol
+from .._kernels.greedy import CrossSelection, pivot_start, two_sided_maxvol, usable_start
+from .._kernels.indices import complete, largest, take_columns, take_rows
+from .._kernels.maxvol import default_max_swaps
+from .._kernels.newton_schulz import invert_by_newton_schulz
+from .._kernels.operators import not_compiled, without_autograd
+from .._kernels.pivoting import column_norms, row_norms
+from .._kernels.swaps import invert_through_phi
+from .inputs import Matrices
+from .results import GreedyMaxVolResult
+
+_INVERTERS = {"phi": invert_through_phi, "newton_schulz": invert_by_newton_schulz}
+
+
+@without_autograd
+def _start(matrices: Matrices, rank: int, init: Any) -> tuple[Tensor, Tensor]:
+    a = matrices.values
+    if isinstance(init, str):
+        if choice(init, "init", ("qr", "norm")) == "qr":
+            return pivot_start(a, rank)
+        return usable_start(a, largest(row_norms(a), rank), largest(column_norms(a), rank))
+    if not isinstance(init, Sequence) or len(init) != 2:
+        raise TypeError(f"init must be 'qr', 'norm' or a pair (rows, cols), not {init!r}")
+    rows = matrices.indices(init[0], "init's rows", matrices.m, rank)
+    return usable_start(a, rows, matrices.indices(init[1], "init's cols", matrices.n, rank))
+
+
+def _result(matrices: Matrices, found: CrossSelection) -> GreedyMaxVolResult:
+    rows, cols = complete(found.rows, matrices.m), complete(found.columns, matrices.n)
+    return GreedyMaxVolResult(
+        rows=matrices.restore(rows),
+        cols=matrices.restore(cols),
+        core=matrices.quaternions(take_columns(take_rows(matrices.given, rows), cols)),
+        rank=matrices.restore((found.rows >= 0).sum(1)),
+        swaps=matrices.restore(found.swaps),
+        converged=matrices.restore(found.converged),
+    )
+
+
+@not_compiled
+def greedy_maxvol(
+    A: Tensor,
+    rank: int,
+    *,
+    eps: float = 0.05,
+    max_sweeps: int = 50,
+    init: str | Sequence[Any] = "qr",
+    inverse: str = "phi",
+    literal: bool = False,
+) -> GreedyMaxVolResult:
+    """Pick a ``rank``×``rank`` core B of A ``(..., m, n)`` by swapping rows and columns in turn.
+
+    This is Algorithm 1 of Kliushev, Pan and Leplat. At the end no entry of A[:, cols] B⁻¹ or of
+    B⁻¹ A[rows] has a modulus above 1 + eps. If the result's ``rank`` is lower than the one asked
+    for, that holds for the leading block of B, and the last indices only make up the number.
+
+    Args:
+        eps: the tolerance on the moduli.
+        max_sweeps: the budget, in pairs of a row and a column phase; see ``converged``.
+        init: "qr" (pivots), "norm" (the longest rows and columns), or ``(rows, cols)``. A start
+            whose core is singular gives way to "qr".
+        inverse: how B⁻¹ is computed, "phi" or "newton_schulz".
+        literal: always swap the largest coefficient of all, also where a large A would be
+            searched faster on a shortlist.
+
+    >>> A = tq.randn(30, 3) @ tq.randn(3, 20)
+    >>> picked = tq.greedy_maxvol(A, 3)
+    >>> cross = A[:, picked.cols] @ torch.linalg.solve(picked.core, A[picked.rows])
+    >>> torch.allclose(cross, A, atol=1e-4)
+    True
+    """
+    matrices = Matrices(A)
+    eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 0)
+    invert = _INVERTERS[choice(inverse, "inverse", _INVERTERS)]
+    start = _start(matrices, matrices.check_rank(rank), init)
+    search = without_autograd(two_sided_maxvol)
+    return _result(matrices, search(matrices.values, start, eps, max_sweeps, invert, literal))
+
+
+@not_compiled
+def gmva(
+    A: Tensor,
+    rank: int,
+    *,
+    candidates: int = 3,
+    eps: float = 0.05,
+    max_sweeps: int | None = None,
+    init: str | Sequence[Any] = "qr",
+) -> GreedyMaxVolResult:
+    """Alternating h-greedy MaxVol on A ``(..., m, n)``; the result is that of ``greedy_maxvol``.
+
+    A sweep makes one row swap and one column swap. Each tries the h = ``candidates`` largest
+    coefficients, and takes the first whose core has a volume over 1 + eps times larger.
+    ``max_sweeps`` is 100 + 20·rank by default, and ``init`` is as for ``greedy_maxvol``.
+
+    >>> bool(tq.gmva(tq.randn(30, 20), 4).converged)
+    True
+    """
+    matrices = Matrices(A)
+    rank = matrices.check_rank(rank)
+    sweeps = default_max_swaps(rank) if max_sweeps is None else integer(max_sweeps, "max_sweeps", 0)
+    options = integer(candidates, "candidates", 1), nonnegative(eps, "eps"), sweeps
+    search = without_autograd(alternating_maxvol)
+    return _result(matrices, search(matrices.values, _start(matrices, rank, init), *options))

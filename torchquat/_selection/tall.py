@@ -1,0 +1,150 @@
+"""MaxVol and RectMaxVol: the rows that represent a tall matrix."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import integer, nonnegative
+from .._kernels import panels
+from .._kernels.algebra import adjoint
+from .._kernels.indices import complete, take_columns, take_filled_rows, without_repeats
+from .._kernels.maxvol import default_max_swaps, pivot_basis, tall_maxvol
+from .._kernels.operators import is_tracked, not_compiled, without_autograd
+from .._kernels.product import matmul
+from .._kernels.rect import Goal, RectSelection, rect_from_maxvol, rectangular_maxvol, trimmed
+from .._kernels.skeleton import RowSpace
+from .._kernels.swaps import pin_rows_
+from .inputs import Matrices
+from .results import MaxVolResult, RectMaxVolResult
+
+
+def _with_gradient(coefficients: Tensor, a: Tensor, rows: Tensor) -> Tensor:
+    """Give the coefficients the derivative of A A[rows]⁺, in which the rows are constants."""
+    if not is_tracked(a):
+        return coefficients
+    pseudoinverse = adjoint(RowSpace(adjoint(take_filled_rows(a, rows))).pseudoinverse())
+    formula = matmul(a, pseudoinverse)
+    return coefficients + (formula - formula.detach())
+
+
+def swap_budget(max_swaps: int | None, k: int) -> int:
+    return default_max_swaps(k) if max_swaps is None else integer(max_swaps, "max_swaps", 0)
+
+
+@not_compiled
+def maxvol(
+    A: Tensor,
+    *,
+    eps: float = 0.05,
+    max_swaps: int | None = None,
+    rows: Any = None,
+    literal: bool = False,
+) -> MaxVolResult:
+    """Pick k rows of a tall A ``(..., m, k)`` whose volume no single swap raises by over 1 + eps.
+
+    Then ``coefficients @ A[rows] == A``, and no coefficient's modulus is above 1 + eps. If the
+    ``rank`` is below k, the last rows only make up the number.
+
+    Args:
+        eps: the tolerance on the moduli.
+        max_swaps: the budget of each matrix, 100 + 20k by default; see ``converged``.
+        rows: k rows to start from, ``(k,)`` or ``(..., k)``. Dependent ones are replaced.
+        literal: always swap the largest coefficient of all, also where a large A would be
+            searched faster on a shortlist.
+
+    >>> A = tq.randn(100, 5)
+    >>> picked = tq.maxvol(A)
+    >>> torch.allclose(picked.coefficients @ A[picked.rows], A, atol=1e-4)
+    True
+    >>> bool(abs(picked.coefficients).max() <= 1.05)
+    True
+    """
+    matrices = Matrices(A)
+    matrices.require_tall("maxvol", "pass A.mH to select columns")
+    eps, budget = nonnegative(eps, "eps"), swap_budget(max_swaps, matrices.n)
+    start = None if rows is None else matrices.indices(rows, "rows", matrices.m, matrices.n)
+    found = without_autograd(tall_maxvol)(matrices.values, eps, budget, start, literal)
+    all_rows = complete(found.rows, matrices.m)
+    pin_rows_(found.coefficients, all_rows)
+    coefficients = panels.from_panel(found.coefficients)
+    return MaxVolResult(
+        rows=matrices.restore(all_rows),
+        coefficients=matrices.quaternions(
+            _with_gradient(coefficients, matrices.scaled, found.rows)
+        ),
+        rank=matrices.restore((found.rows >= 0).sum(1)),
+        swaps=matrices.restore(found.swaps),
+        converged=matrices.restore(found.converged),
+    )
+
+
+def rect_goal(tau: float, min_rows: int | None, max_rows: int | None, m: int, k: int) -> Goal:
+    most = m
+    if max_rows is not None:
+        most = min(m, integer(max_rows, "max_rows", k, why="the number of columns"))
+    least = k
+    if min_rows is not None:
+        least = max(k, integer(min_rows, "min_rows", 0, most, "max_rows, or the rows of A"))
+    return Goal(nonnegative(tau, "tau"), least, most)
+
+
+@without_autograd
+def _rect_from_rows(a: Tensor, start: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
+    basis, spanning = pivot_basis(a, start)
+    rows = trimmed(without_repeats(torch.cat((start, spanning), 1)))
+    if rows.shape[1] > goal.max_rows:
+        raise ValueError(
+            f"rows, with those needed to span A, come to {rows.shape[1]}, which is above "
+            f"max_rows={goal.max_rows}; raise max_rows or give other rows"
+        )
+    return rectangular_maxvol(basis, rows, goal, interpolating=False), (spanning >= 0).sum(1)
+
+
+@not_compiled
+def rect_maxvol(
+    A: Tensor,
+    *,
+    tau: float = 1.0,
+    min_rows: int | None = None,
+    max_rows: int | None = None,
+    rows: Any = None,
+    cols: Any = None,
+) -> RectMaxVolResult:
+    """Pick rows of a tall A ``(..., m, k)`` until each other row is a short combination of them.
+
+    This is Algorithm 2 of Kliushev, Pan and Leplat. The coefficients are
+    ``A[:, cols] @ pinv(A[rows][:, cols])``, and each unselected row of them has norm ≤ ``tau``.
+
+    Args:
+        tau: the bound on the norms; a smaller one takes more rows.
+        min_rows: take at least this many, and never fewer than k.
+        max_rows: stop at this many; see ``converged``.
+        rows: rows to start from and keep, ``(r,)`` or ``(..., r)``, instead of ``maxvol``'s. If
+            they don't span A, rows that complete the span come next.
+        cols: look only at these columns, ``(k,)`` or ``(..., k)``.
+
+    >>> A = tq.randn(200, 5)
+    >>> picked = tq.rect_maxvol(A, tau=1.0)
+    >>> bool(torch.linalg.vector_norm(picked.coefficients, dim=-1).max() <= 1.0001)
+    True
+    """
+    matrices = Matrices(A)
+    if cols is not None:
+        chosen = take_columns(matrices.given, matrices.indices(cols, "cols", matrices.n))
+        matrices = Matrices(matrices.quaternions(chosen))
+    matrices.require_tall("rect_maxvol", "choose fewer columns with cols=, or pass A.mH")
+    goal = rect_goal(tau, min_rows, max_rows, matrices.m, matrices.n)
+    if rows is None:
+        found, rank = without_autograd(rect_from_maxvol)(matrices.values, goal)
+    else:
+        start = matrices.indices(rows, "rows", matrices.m)
+        found, rank = _rect_from_rows(matrices.values, start, goal)
+    coefficients = _with_gradient(found.coefficients, matrices.scaled, found.rows)
+    return RectMaxVolResult(
+        rows=matrices.restore(found.rows),
+        count=matrices.restore((found.rows >= 0).sum(1)),
+        coefficients=matrices.quaternions(coefficients),
+        rank=matrices.restore(rank),
+        converged=matrices.restore(found.converged),
+    )
