@@ -1,0 +1,60 @@
+import pytest
+import torch
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
+
+import torchquat as tq
+from tests.samples import photograph
+
+PIXELS = photograph(step=16)
+
+
+def test_every_kind_of_image_gets_the_layers_result():
+    transform, expected = tq.transforms.CUR(5), tq.nn.CUR(5)(PIXELS / 255)
+    rounded = (expected.clamp(0, 1) * 255).round().byte()
+    assert torch.equal(transform(PIXELS / 255), expected)
+    assert torch.equal(transform(PIXELS), rounded)
+    assert torch.equal(pil_to_tensor(transform(to_pil_image(PIXELS))), rounded)
+    for kind, pixels in ((tv_tensors.Image, PIXELS), (tv_tensors.Video, PIXELS[None])):
+        result = transform(kind(pixels))
+        assert type(result) is kind and torch.equal(result, rounded.view_as(pixels))
+
+
+@pytest.mark.parametrize(
+    ("mode", "result"), [("L", "L"), ("RGBA", "RGBA"), ("P", "RGB"), ("CMYK", "RGB")]
+)
+def test_pil_modes_come_back_whole_at_full_rank(mode, result):
+    picture = to_pil_image(PIXELS).convert(mode)
+    assert tq.transforms.CUR(32)(picture).tobytes() == picture.convert(result).tobytes()
+
+
+def test_masks_boxes_and_labels_pass_through():
+    target = {
+        "mask": tv_tensors.Mask(PIXELS),
+        "boxes": tv_tensors.BoundingBoxes([[1, 2, 3, 4]], format="XYXY", canvas_size=(32, 32)),
+        "labels": torch.tensor([3]),
+    }
+    image, result = v2.Compose([tq.transforms.CUR(3)])(tv_tensors.Image(PIXELS), target)
+    assert not torch.equal(image, PIXELS) and all(result[key] is target[key] for key in target)
+
+
+class Transformed(torch.utils.data.Dataset):
+    transform = tq.transforms.CUR((2, 4))
+
+    def __len__(self):
+        return 30
+
+    def __getitem__(self, index):
+        return self.transform(torch.rand(4, 8, 8, dtype=torch.float64))
+
+
+def test_random_ranks_cover_the_range_in_workers():
+    images = torch.cat(list(torch.utils.data.DataLoader(Transformed(), 5, num_workers=2)))
+    ranks = torch.linalg.matrix_rank(tq.QuaternionTensor(images.movedim(1, -1)), rtol=1e-10)
+    assert set(ranks.tolist()) == {2, 3, 4}
+
+
+def test_a_backwards_range_is_refused():
+    with pytest.raises(ValueError, match="high end of rank must be at least 5"):
+        tq.transforms.CUR((5, 2))

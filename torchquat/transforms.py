@@ -1,0 +1,82 @@
+"""CUR as a torchvision v2 transform. Needs the ``vision`` extra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from . import nn
+from ._arguments import integer
+from ._extras import import_extra
+from ._kernels.pixels import to_pixels, to_unit_range
+from ._pictures import picture_to_pixels
+
+import_extra("torchvision", "vision", "torchquat.transforms")
+
+from torchvision import tv_tensors  # noqa: E402
+from torchvision.transforms import v2  # noqa: E402
+
+__all__ = ["CUR"]
+
+
+def _is_picture(value: object) -> bool:
+    if isinstance(value, tv_tensors.TVTensor):
+        return isinstance(value, tv_tensors.Image | tv_tensors.Video)
+    return isinstance(value, Tensor | Image.Image)
+
+
+class CUR(v2.Transform):
+    """Replace images by their CUR approximations; masks, boxes and labels pass through.
+
+    It takes PIL images, and tensors ``(..., C, H, W)`` with C = 1, 3 or 4, and returns the same
+    kind. Integer pixels are clamped and rounded; floats are not clamped.
+
+    Args:
+        rank: a number, or ``(low, high)`` to draw one for each call from torch's global generator,
+            both ends included.
+        method, core: as in ``torchquat.nn.CUR``.
+
+    >>> transform = tq.transforms.CUR(rank=(2, 8))
+    >>> transform(torch.zeros(3, 16, 16, dtype=torch.uint8)).dtype
+    torch.uint8
+    """
+
+    _transformed_types = (_is_picture,)
+
+    def __init__(
+        self, rank: int | Sequence[int], *, method: str = "maxvol", core: str = "projection"
+    ) -> None:
+        super().__init__()
+        ends = rank if isinstance(rank, Sequence) else (rank, rank)
+        if len(ends) != 2:
+            raise ValueError(f"rank must be a number or a pair (low, high), not {rank!r}")
+        layer = nn.CUR(ends[0], method=method, core=core)
+        self.rank = layer.rank, integer(ends[1], "the high end of rank", layer.rank)
+        self.method, self.core = method, core
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        low, high = self.rank
+        return {"rank": low if low == high else int(torch.randint(low, high + 1, ()))}
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        layer = nn.CUR(params["rank"], method=self.method, core=self.core)
+        if isinstance(inpt, Image.Image):
+            if inpt.mode in ("L", "RGB", "RGBA"):
+                pixels = v2.functional.pil_to_tensor(inpt)
+            else:
+                pixels = to_pixels(to_unit_range(picture_to_pixels(inpt, upright=False)))
+            return v2.functional.to_pil_image(_approximate(layer, pixels))
+        if isinstance(inpt, tv_tensors.TVTensor):
+            return tv_tensors.wrap(_approximate(layer, inpt.as_subclass(Tensor)), like=inpt)
+        return _approximate(layer, inpt)
+
+
+def _approximate(layer: nn.CUR, pixels: Tensor) -> Tensor:
+    image = to_unit_range(pixels)
+    if type(image) is Tensor and image.shape[-3:-2] == (1,):
+        result = layer(image.repeat_interleave(3, -3))[..., :1, :, :]
+    else:
+        result = layer(image)
+    return result if pixels.is_floating_point() else to_pixels(result, pixels.dtype)
