@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import torch
+
+import torchquat as tq
+from tests.reference import adjoint, distance, phi, quaternions
+from tests.samples import DEVICES, randn
+
+METHODS = ["rect_maxvol", "maxvol", "random", "norm"]
+
+
+def ill_conditioned(count, m, n, condition=1e6):
+    """Orthonormal factors from the polar decomposition of Gaussian Φs."""
+    factors = [np.linalg.svd(phi(randn(count, side, n)), full_matrices=False) for side in (m, n)]
+    left, right = (u @ vh for u, _, vh in factors)
+    values = np.tile(np.logspace(0, -np.log10(condition), n), 2)
+    return tq.from_complex(torch.from_numpy((left * values) @ right))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_papers_bounds(method):
+    A = ill_conditioned(3, 150, 10)
+    result = tq.preconditioner(A, method=method, tau=1.2)
+    for a, t, rows in zip(A, result.matrix, result.rows, strict=True):
+        rows = rows[rows >= 0]
+        values, selected = np.linalg.svd(phi(a) @ phi(t), compute_uv=False), phi(a[rows]) @ phi(t)
+        assert values.min() >= 1 - 1e-8
+        assert (
+            distance(selected if method == "maxvol" else adjoint(selected) @ selected, np.eye(20))
+            < 1e-8
+        )
+        if method == "rect_maxvol":
+            assert values.max() / values.min() <= np.sqrt(10 + (150 - len(rows)) * 1.2**2)
+
+
+def test_the_papers_large_case():
+    A = ill_conditioned(15, 600, 40)
+    assert np.median(np.linalg.cond(phi(A) @ phi(tq.preconditioner(A).matrix))) <= 3.638
+    b = A @ randn(15, 40, 1)
+    result = tq.lsqr(A, b, rtol=1e-12, max_iter=50)
+    assert result.converged.all()
+    assert all(
+        distance(*pair) <= 1e-12 for pair in zip(phi(A) @ phi(result.solution), phi(b), strict=True)
+    )
+
+
+@pytest.mark.parametrize("method", [*METHODS, None, "ready", "matrix"])
+@pytest.mark.parametrize("device", DEVICES)
+def test_lsqr_agrees_with_a_direct_solve(method, device):
+    A, b = ill_conditioned(2, 80, 8, 1e3).to(device), randn(80, 3, device=device)
+    b[:, 1], b[:, 2] = 0, b[:, 2] * 1e-40
+    ready = tq.preconditioner(A)
+    result = tq.lsqr(
+        A, b, preconditioner={"ready": ready, "matrix": ready.matrix}.get(method, method)
+    )
+    assert result.converged.all() and result.iterations.shape == (2, 3)
+    assert (result.iterations[:, 1] == 0).all() and (result.solution[..., 1] == 0).all()
+    for column in (0, 2):
+        x, rhs = phi(result.solution[1, :, column, None]), phi(b[:, column, None])
+        assert distance(x, np.linalg.lstsq(phi(A[1]), rhs)[0]) < 1e-8
+        assert result.residual[1, column].item() == pytest.approx(distance(phi(A[1]) @ x, rhs))
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+def test_float32_at_any_scale_and_with_columns_in_any_units(scale):
+    units = torch.logspace(0, -8, 6)
+    A, x = randn(100, 6, dtype=torch.float32), randn(6, dtype=torch.float32)
+    result = tq.lsqr(A * units * scale, A @ x * scale)
+    assert result.converged and result.iterations.shape == ()
+    assert torch.allclose(result.solution * units, x, atol=1e-5)
+
+
+def test_lsqr_says_when_it_did_not_converge():
+    A = ill_conditioned(1, 300, 20)[0]
+    result = tq.lsqr(A, A @ randn(20), preconditioner=None, max_iter=30)
+    assert not result.converged and result.iterations == 30 and result.residual > 1e-9
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_rank_deficiency_is_named(method):
+    with pytest.raises(torch.linalg.LinAlgError, match=r"rank-deficient.*rank is 3.*5 columns"):
+        tq.lsqr(randn(40, 3) @ randn(3, 5), randn(40), preconditioner=method)
+
+
+def test_without_a_preconditioner_low_rank_gives_the_least_norm():
+    A, b = randn(40, 3) @ randn(3, 5), randn(40, 1)
+    solution = tq.lsqr(A, b, preconditioner=None).solution
+    assert distance(phi(solution), np.linalg.pinv(phi(A), 1e-10) @ phi(b)) < 1e-10
+
+
+def test_other_errors():
+    A = tq.eye(30, 3)
+    A[3:, 0] = 5
+    for call, error, message in (
+        (lambda: tq.preconditioner(A, method="norm"), torch.linalg.LinAlgError, "though A is not"),
+        (lambda: tq.lsqr(A, tq.zeros(29)), ValueError, r"b must have shape \(\.\.\., 30\)"),
+        (lambda: tq.lsqr(A, quaternions(np.full((30, 4), np.nan))), ValueError, "b has NaN"),
+        (
+            lambda: tq.lsqr(A, tq.zeros(30), preconditioner=tq.eye(2)),
+            ValueError,
+            "preconditioner must have shape",
+        ),
+        (
+            lambda: tq.lsqr(A, tq.zeros(30), preconditioner="qr"),
+            ValueError,
+            "preconditioner must be one of",
+        ),
+    ):
+        with pytest.raises(error, match=message):
+            call()
+    assert tq.lsqr(tq.zeros(0, 9, 2), tq.zeros(0, 9)).solution.shape == (0, 2)

@@ -1,0 +1,1 @@
+"""Overdetermined least squares: the paper's right preconditioners, and LSQR."""

@@ -1,0 +1,98 @@
+"""Right preconditioners from selected rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._arguments import choice, integer
+from .._kernels.algebra import adjoint, identity
+from .._kernels.householder import householder_qr
+from .._kernels.indices import largest, take_filled_rows
+from .._kernels.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .._kernels.operators import without_autograd
+from .._kernels.pivoting import pivot_columns, row_norms
+from .._kernels.rect import rect_from_maxvol
+from .._kernels.scaling import scale_of
+from .._kernels.sketch import sample
+from .._kernels.solve import solve_triangular
+from .._selection.inputs import Matrices
+from .._selection.tall import rect_goal
+from .._tensor import QuaternionTensor
+
+METHODS = ("rect_maxvol", "maxvol", "random", "norm")
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """T = ``matrix`` ``(..., n, n)``, built from ``rows`` ``(..., r)``, which -1 pads in a batch.
+
+    ``triangle`` ``(..., n, n)`` is the R of A[rows] = Q R. T is R⁻¹, or for "maxvol" R⁻¹Qᴴ.
+    """
+
+    matrix: QuaternionTensor
+    rows: Tensor
+    triangle: QuaternionTensor
+
+
+def _rank(a: Tensor) -> Tensor:
+    return (pivot_columns(a, a.shape[2]) >= 0).sum(1)
+
+
+def _require_full_rank(balanced: Tensor, rows: Tensor, method: str) -> None:
+    n = balanced.shape[2]
+    if (_rank(take_filled_rows(balanced, rows)) == n).all():
+        return
+    rank = int(_rank(balanced).min())
+    if rank < n or "maxvol" in method:
+        raise torch.linalg.LinAlgError(
+            f"A is rank-deficient: in {balanced.dtype} its numerical rank is {min(rank, n - 1)}, "
+            f"and it has {n} columns; drop the dependent columns, or use torch.linalg.lstsq"
+        )
+    raise torch.linalg.LinAlgError(
+        f"the rows that method {method!r} picked are rank-deficient, though A is not; "
+        "use method 'rect_maxvol'"
+    )
+
+
+@without_autograd
+def preconditioner(
+    A: Tensor,
+    *,
+    method: str = "rect_maxvol",
+    tau: float = 1.0,
+    row_count: int | None = None,
+    generator: torch.Generator | None = None,
+) -> Preconditioner:
+    """A T ``(..., n, n)`` that makes A T well-conditioned, for a full-rank tall A ``(..., m, n)``.
+
+    The selected rows of A T have orthonormal columns, so σ_min(A T) ≥ 1. With "rect_maxvol", whose
+    bound is ``tau``, also κ(A T) ≤ √(n + (m − r) τ²). "maxvol" takes n rows B, and T = B⁻¹.
+    "random" and "norm" take ``row_count`` rows, by default 2n. T has no gradient.
+
+    >>> A = tq.randn(200, 5) * torch.logspace(0, -4, 5)
+    >>> bool(torch.linalg.cond(A @ tq.preconditioner(A).matrix) < 5)
+    True
+    """
+    matrices = Matrices(A)
+    matrices.require_tall("preconditioner", "for a wide system use torch.linalg.lstsq")
+    a, m, n = matrices.values, matrices.m, matrices.n
+    # The columns' units change neither the selection nor A T, and must not decide the rank.
+    balanced = a / scale_of(a, (1, 3))
+    if choice(method, "method", METHODS) == "rect_maxvol":
+        rows = rect_from_maxvol(balanced, rect_goal(tau, None, None, m, n))[0].rows
+    elif method == "maxvol":
+        rows = tall_maxvol(balanced, DEFAULT_EPS, default_max_swaps(n)).rows
+    else:
+        count = min(m, 2 * n) if row_count is None else integer(row_count, "row_count", n, m)
+        weights = row_norms(a)
+        rows = (
+            largest(weights, count)
+            if method == "norm"
+            else sample(weights.fill_(1), count, generator)
+        )
+    if matrices.batch_shape.numel():
+        _require_full_rank(balanced, rows, method)
+    q, r = householder_qr(take_filled_rows(matrices.given.detach(), rows), n)
+    t = solve_triangular(r, adjoint(q) if method == "maxvol" else identity(n, n, r), upper=True)
+    return Preconditioner(matrices.quaternions(t), matrices.restore(rows), matrices.quaternions(r))

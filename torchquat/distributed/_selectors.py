@@ -1,0 +1,174 @@
+"""The selectors' loops across ranks. Each step is the local kernel's, after an election."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._arguments import nonnegative
+from .._kernels import panels, solve
+from .._kernels.algebra import adjoint, real_diagonal_matrix
+from .._kernels.indices import complete, membership, take_columns, take_filled_rows, take_slots
+from .._kernels.maxvol import (
+    DEFAULT_EPS,
+    column_panel,
+    default_max_swaps,
+    maxvol_of_panel_,
+    pivot_basis,
+)
+from .._kernels.operators import without_autograd
+from .._kernels.pivoting import pivot_columns
+from .._kernels.rect import Goal, append_row_, measure, shorten_, trimmed
+from .._kernels.swaps import (
+    invert_through_phi,
+    padded_core,
+    pin_rows_,
+    squared_limit,
+    swap_in_,
+    worst_row,
+)
+from .._selection.results import MaxVolResult, RectMaxVolResult
+from .._selection.tall import rect_goal, swap_budget
+from .._tensor import QuaternionTensor
+from ._shards import Shard
+
+
+def _start(shard: Shard) -> tuple[Tensor, Tensor]:
+    """Global rows from a tournament of each rank's k best, and the local panel of A B⁻¹."""
+    a, k = shard.a, shard.k
+    if shard.count > k:
+        nominees = pivot_basis(a)[1]
+    else:
+        nominees = shard.local(shard.first + torch.arange(k, device=a.device)).expand(len(a), -1)
+    names = shard.gather(torch.where(nominees < 0, -1, nominees + shard.first))
+    pool = shard.gather(take_filled_rows(a, nominees))
+    columns = shard.from_first_rank(pivot_columns(pool, k))
+    winners = shard.from_first_rank(maxvol_of_panel_(column_panel(pool, columns), DEFAULT_EPS))
+    rows = take_slots(names, winners)
+    core = padded_core(
+        take_columns(take_filled_rows(pool, winners), columns.clamp_min(0)), rows >= 0
+    )
+    # A solve is backward stable where a product with an ill-conditioned B⁻¹ is not.
+    data = adjoint(panels.from_panel(column_panel(a, columns)))
+    basis = panels.to_panel(adjoint(solve.solve(adjoint(core), data)[0]))
+    pin_rows_(basis, shard.local(rows))
+    return rows, basis
+
+
+class _Dominant(NamedTuple):
+    rows: Tensor
+    coefficients: Tensor
+    swaps: Tensor
+    converged: Tensor
+
+
+def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
+    rows, basis = _start(shard)
+    # Every rank keeps the selected rows of the basis, so a refresh needs no communication.
+    core = real_diagonal_matrix(basis.new_ones(rows.shape))
+    limit, swaps = squared_limit(1 + eps, basis), torch.zeros_like(rows[:, :1])
+    coefficients, fresh = basis.clone(), True
+    for _ in range(2 * max_swaps + 2):
+        size, row = worst_row(coefficients)
+        worst = shard.best_score(size)
+        go = (worst > limit) & (swaps < max_swaps)
+        if go.any():
+            winner, weights, entering = shard.fetch_winner(size == worst, row, coefficients, basis)
+            slot, _ = swap_in_(coefficients, weights, go)
+            changed = membership(slot, shard.k) & go
+            rows = torch.where(changed, winner, rows)
+            core = torch.where(changed[..., None, None], entering, core)
+            swaps, fresh = swaps + go, False
+        elif fresh:
+            break
+        else:
+            coefficients, fresh = panels.times(basis, invert_through_phi(core)), True
+            pin_rows_(coefficients, shard.local(rows))
+    return _Dominant(rows, coefficients, swaps[:, 0], worst[:, 0] <= limit)
+
+
+@without_autograd
+def maxvol(
+    shard: Tensor, *, eps: float = 0.05, max_swaps: int | None = None, group: Any = None
+) -> MaxVolResult:
+    """``torchquat.maxvol`` of the shards ``(..., m_rank, k)`` of a process ``group``.
+
+    ``rows`` are global indices and the same on every rank; ``coefficients`` ``(..., m_rank, k)``
+    are those of this rank's rows. Bad input on one rank raises on all.
+
+    >>> with one_process_group():
+    ...     tq.distributed.maxvol(tq.randn(50, 3)).rows.shape
+    torch.Size([3])
+    """
+    part = Shard(shard, {"eps": eps, "max_swaps": max_swaps}, group)
+    found = _swap_until_dominant(part, nonnegative(eps, "eps"), swap_budget(max_swaps, part.k))
+    rows = complete(found.rows, part.total)
+    pin_rows_(found.coefficients, part.local(rows))
+    coefficients = panels.from_panel(found.coefficients)[:, : part.count]
+    return MaxVolResult(
+        rows=part.restore(rows),
+        coefficients=QuaternionTensor(part.restore(coefficients)),
+        rank=part.restore((found.rows >= 0).sum(1)),
+        swaps=part.restore(found.swaps),
+        converged=part.restore(found.converged),
+    )
+
+
+def _append_until_short(
+    shard: Shard, start: _Dominant, goal: Goal
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, the local coefficients, and whether they converged."""
+    rows, basis = start.rows, start.coefficients
+    selected = real_diagonal_matrix((rows >= 0).to(basis.dtype))
+    coefficients, lengths, gram_inverse = measure(basis, selected, shard.local(rows))
+    fresh = True
+    for _ in range(2 * goal.max_rows + 2):
+        length, row = lengths.max(1, keepdim=True)
+        longest = shard.best_score(length)
+        go = goal.is_due(longest, (rows >= 0).sum(1, keepdim=True))
+        if go.any():
+            winner, entering = shard.fetch_winner(length == longest, row, basis)
+            winner = winner.masked_fill(~go, -1)
+            shorten_(lengths, basis, append_row_(gram_inverse, entering, go))
+            lengths.masked_fill_(membership(shard.local(winner), basis.shape[3]), -torch.inf)
+            rows = torch.cat((rows, winner), 1)
+            selected, fresh = torch.cat((selected, entering * go[..., None, None]), 1), False
+        elif fresh:
+            break
+        else:
+            order = trimmed(torch.arange(rows.shape[1], device=rows.device).where(rows >= 0, -1))
+            rows, selected = take_slots(rows, order), take_filled_rows(selected, order)
+            coefficients, lengths, gram_inverse = measure(basis, selected, shard.local(rows))
+            fresh = True
+    return rows, coefficients, longest[:, 0] <= squared_limit(goal.tau, basis)
+
+
+@without_autograd
+def rect_maxvol(
+    shard: Tensor,
+    *,
+    tau: float = 1.0,
+    min_rows: int | None = None,
+    max_rows: int | None = None,
+    group: Any = None,
+) -> RectMaxVolResult:
+    """``torchquat.rect_maxvol`` of the shards ``(..., m_rank, k)`` of a process ``group``.
+
+    ``rows`` are global indices and the same on every rank; ``coefficients`` ``(..., m_rank, r)``
+    are those of this rank's rows. Bad input on one rank raises on all.
+
+    >>> with one_process_group():
+    ...     bool(tq.distributed.rect_maxvol(tq.randn(50, 3)).converged)
+    True
+    """
+    part = Shard(shard, {"tau": tau, "min_rows": min_rows, "max_rows": max_rows}, group)
+    goal = rect_goal(tau, min_rows, max_rows, part.total, part.k)
+    start = _swap_until_dominant(part, DEFAULT_EPS, default_max_swaps(part.k))
+    rows, coefficients, converged = _append_until_short(part, start, goal)
+    return RectMaxVolResult(
+        rows=part.restore(rows),
+        count=part.restore((rows >= 0).sum(1)),
+        coefficients=QuaternionTensor(part.restore(coefficients[:, : part.count])),
+        rank=part.restore((start.rows >= 0).sum(1)),
+        converged=part.restore(converged),
+    )
