@@ -1,0 +1,208 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torchquat as tq
+from tests.clips import mixamo_clip
+from tests.samples import ROOT, awkward_images, photograph
+from torchquat._cli.main import main
+from torchquat._selection.registry import METHODS
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in a folder that holds photo.png and clip.bvh; give (code, out, err)."""
+    monkeypatch.chdir(tmp_path)
+    tq.io.write_image("photo.png", photograph(step=8)[:, :48])
+    Path("clip.bvh").write_text(mixamo_clip())
+
+    def run_command(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run_command
+
+
+def psnr_of_files(first, second):
+    a, b = (np.asarray(Image.open(path)) for path in (first, second))
+    mse = np.mean(((a.astype(float) - b) / np.iinfo(a.dtype).max) ** 2)
+    return None if mse == 0 else -10 * np.log10(mse)
+
+
+def round_trip(run, flags, picture="photo.png"):
+    code, out, _ = run(f"compress {picture} {flags} -o out.npz --json --force")
+    report = json.loads(out)
+    assert code == run("decompress out.npz -o out.png --force")[0] == 0
+    assert report["psnr"] == pytest.approx(psnr_of_files(picture, "out.png"), abs=1e-6)
+    assert report["bytes"] == os.path.getsize("out.npz")
+    return report
+
+
+@pytest.mark.parametrize("core", ["projection", "cross"])
+def test_the_restored_picture_has_the_printed_psnr_at_any_rank(run, core):
+    scores = [
+        round_trip(run, f"--rank {rank} --core {core}")["psnr"] for rank in (1, 10, 30, 47, 48)
+    ]
+    assert scores[-1] is None and scores[:-1] == sorted(scores[:-1])
+    for image in awkward_images().values():
+        tq.io.write_image("odd.png", image)
+        assert (round_trip(run, f"--rank 24 --core {core}", "odd.png")["psnr"] or np.inf) > 60
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_meets_a_psnr_target_closely(run, method):
+    report = round_trip(run, f"--psnr 22 --method {method}")
+    assert report["method"] == method and 22 <= report["psnr"] < 24
+
+
+def test_tiny_and_deep_pictures(run):
+    for height, width in ((1, 1), (1, 9), (9, 1)):
+        tq.io.write_image("tiny.png", torch.rand(3, height, width))
+        assert round_trip(run, "--rank 1", "tiny.png")["psnr"] is None
+    Image.fromarray(np.random.default_rng(0).integers(65536, size=(9, 9), dtype=np.uint16)).save(
+        "deep.png"
+    )
+    assert round_trip(run, "--rank 8 --preview side.png", "deep.png")["pixel_type"] == "uint16"
+
+
+def test_text_preview_and_info(run):
+    code, out, err = run("compress photo.png --rank 8 --preview side.png")
+    assert (code, err) == (0, "") and all(
+        word in out for word in ("PSNR", "relative error", "bytes", "time")
+    )
+    side = tq.io.read_image("side.png")
+    assert torch.equal(side[..., :64], tq.io.read_image("photo.png"))
+    assert torch.equal(side[..., 64:], tq.decompress(tq.io.read_compressed("photo.npz")))
+    assert "rank       8" in run("info photo.npz")[1]
+    assert (
+        json.loads(run("info photo.npz --json")[1]).items()
+        >= {"width": 64, "height": 48, "version": 1}.items()
+    )
+    assert "loss of its own" in run("decompress photo.npz -o out.jpg")[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compress missing.png --rank 2", "missing.png: No such file"),
+        ("compress clip.bvh --rank 2", "not an image"),
+        ("compress photo.png --rank 49", "rank must be from 1 to 48"),
+        ("compress photo.png --rank 0", "at least 1"),
+        ("compress photo.png", "--rank --psnr is required"),
+        ("compress photo.png --rank 2 --device nowhere", "--device nowhere"),
+        ("compress photo.png --rank 2 --device meta", "--device meta"),
+        ("compress photo.png --rank 2 -o photo.png --force", "never overwritten"),
+        ("compress photo.png --rank 2 -o link.png --force", "never overwritten"),
+        ("compress photo.png --rank 2 --preview ./photo.png --force", "never overwritten"),
+        ("compress photo.png --rank 2 --preview a.png -o a.png", "the same file"),
+        ("compress photo.png --rank 2 --preview side.txt", "extension"),
+        ("compress photo.png --rank 2 -o old.npz", "--force"),
+        ("compress photo.png --rank 2 -o absent/out.npz", "does not exist"),
+        ("compress photo.png link.png --rank 2 -o out.npz", "must be a folder"),
+        ("decompress photo.png -o out.png", "not a torchquat"),
+        ("decompress old.npz -o out.png", "damaged"),
+        ("decompress old.npz -o photo.png", "--force"),
+        ("info .", "Is a directory"),
+        ("keyframes photo.png", "not a BVH file"),
+        ("keyframes clip.bvh --joints Tail", "no joint 'Tail'"),
+        ("keyframes clip.bvh --count 500", "count must be"),
+        ("keyframes clip.bvh --plot photo.png", "--force"),
+    ],
+)
+def test_a_failure_is_one_line_and_changes_no_file(run, line, message):
+    Path("old.npz").write_bytes(b"PK, but cut")
+    Path("link.png").symlink_to("photo.png")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    code, out, err = run(line)
+    assert code != 0 and out == "" and err.count("\n") == 1 and message in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_folder_carries_on_past_a_bad_file(run):
+    Path("in").mkdir()
+    for name in ("a.png", "a.JPG", "z.webp"):
+        tq.io.write_image(f"in/{name}", photograph(step=32))
+    Image.new("RGBA", (9, 9)).save("in/clear.png")
+    Path("in/broken.png").write_bytes(b"no")
+    Path("in/notes.txt").write_text("not a picture")
+    code, out, err = run("compress in photo.png --rank 3 -o out")
+    assert code == 1 and out.count("PSNR") == 5 and "note: in/clear.png: transparency" in err
+    assert "1 of 6 files failed" in err and "in/broken.png" in err.splitlines()[-1]
+    assert sorted(os.listdir("out")) == [
+        "a.JPG.npz",
+        "a.png.npz",
+        "clear.npz",
+        "photo.npz",
+        "z.npz",
+    ]
+    reports = json.loads(run("compress in --rank 3 --json")[1])
+    assert ["error" in report for report in reports] == [False, False, True, False, False]
+
+
+def test_progress_shows_on_a_terminal(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "% photo.png: selecting" in run("compress photo.png --rank 3")[2]
+
+
+def test_keyframes(run):
+    code, out, _ = run("keyframes clip.bvh --plot poses.png")
+    assert code == 0 and "17 major joints" in out and "Mixamo" in out and "rest pose" in out
+    assert tq.io.read_image("poses.png").std() > 0.02
+    report = json.loads(run("keyframes clip.bvh --count 5 --joints all --json")[1])
+    expected = tq.motion.keyframes(tq.io.read_bvh("clip.bvh").positions[1:], count=5).frames + 1
+    assert report["frames"] == expected.tolist() and report["times"] == pytest.approx(
+        0.02 * expected.numpy()
+    )
+    assert json.loads(run("keyframes clip.bvh --keep-rest-pose --json")[1])["frames"][0] == 0
+    Path("arm.bvh").write_text((ROOT / "tests/fixtures/arm.bvh").read_text())
+    assert "all 3 joints (the skeleton isn't recognized)" in run("keyframes arm.bvh clip.bvh")[1]
+    assert json.loads(run("keyframes arm.bvh --joints Wrist,Base --json")[1])["joints"] == [
+        "Base",
+        "Wrist",
+    ]
+
+
+def test_a_missing_extra_says_how_to_get_it(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "pip install matplotlib" in run("keyframes clip.bvh --plot poses.png")[2]
+
+
+def test_the_module_runs_and_loads_no_extra(run):
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "torchquat",
+        "compress",
+        "photo.png",
+        "--rank",
+        "3",
+    ]
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        check=True,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "PSNR" in done.stdout and "torchquat.linalg" in imported
+    assert not imported & {
+        "torchvision",
+        "matplotlib",
+        "sklearn",
+        "skimage",
+        "scipy",
+        "torch._dynamo",
+    }

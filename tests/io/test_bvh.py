@@ -1,0 +1,222 @@
+import itertools
+import re
+import warnings
+
+import bvhio
+import numpy as np
+import pybvh
+import pytest
+
+import torchquat as tq
+from tests.clips import POSITIONS, ROTATIONS, bvh_text
+from tests.io.mutation import mutations
+from tests.samples import ROOT, data_files
+
+ARM = (ROOT / "tests/fixtures/arm.bvh").read_text()
+# Worked out on paper from the fixture's right angles.
+ARM_POSITIONS = [
+    [[0, 0, 0], [2, 0, 0], [2, 1.5, 0]],
+    [[1, 2, 3], [1, 4, 3], [-0.5, 4, 3]],
+    [[0, 0, -0.25], [0, 2, -0.25], [0, 3.5, -0.25]],
+]
+PARENTS = [-1, 0, 1, 0, 3, 4]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text, encoding="utf-8"):
+        (tmp_path / "clip.bvh").write_bytes(
+            text if isinstance(text, bytes) else text.encode(encoding)
+        )
+        return tq.io.read_bvh(tmp_path / "clip.bvh")
+
+    return read_text
+
+
+def random_clip(channels):
+    rng = np.random.default_rng(0)
+    motion = rng.uniform(-170, 170, (4, sum(map(len, channels))))
+    return bvh_text("abcdef", PARENTS, rng.normal(size=(6, 3)), channels, motion)
+
+
+def by_pybvh(path):
+    return pybvh.read_bvh_file(path).joint_positions()
+
+
+def by_bvhio(path, frames):
+    root = bvhio.readAsHierarchy(str(path))
+    poses = (root.loadPose(frame).layout() for frame in frames)
+    return np.array([[list(joint.PositionWorld) for joint, _, _ in pose] for pose in poses])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_rotation_order_matches_pybvh(read, tmp_path):
+    orders = [list(order) for order in itertools.permutations(ROTATIONS)]
+    for first in range(6):
+        channels = orders[first:] + orders[:first]
+        clip = read(random_clip([POSITIONS + channels[0], *channels[1:]]))
+        np.testing.assert_allclose(clip.positions, by_pybvh(tmp_path / "clip.bvh"), atol=1e-10)
+    assert clip.parents == PARENTS
+
+
+def test_mixed_channels_match_bvhio(read, tmp_path):
+    channels = [
+        ROTATIONS + POSITIONS,
+        POSITIONS + ROTATIONS[::-1],
+        ROTATIONS,
+        [],
+        POSITIONS[::-1],
+        ROTATIONS,
+    ]
+    clip = read(random_clip(channels))
+    np.testing.assert_allclose(clip.positions, by_bvhio(tmp_path / "clip.bvh", range(4)), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_real_clips_match_pybvh():
+    for path in data_files("mocap", "*.bvh")[1:3]:
+        np.testing.assert_allclose(tq.io.read_bvh(path).positions, by_pybvh(path), atol=1e-9)
+
+
+SPELLINGS = {
+    "as it is": ARM,
+    "lower case": ARM.lower(),
+    "upper case": ARM.upper(),
+    "brace on the name's line": re.sub(r"\n\s*\{", " {", ARM),
+    "brace against the name": re.sub(r"\n\s*\{", "{", ARM),
+    "braces and offsets on one line": re.sub(r"\s*\n\s*(\{|\}|OFFSET)", r" \1", ARM),
+    "tabs": ARM.replace(" ", "\t"),
+    "no-break spaces": ARM.replace(" ", "\xa0"),
+    "CRLF": ARM.replace("\n", "\r\n"),
+    "CR": ARM.replace("\n", "\r"),
+    "blank lines and trailing spaces": "\n" + ARM.replace("\n", " \n\n"),
+    "exponents and signs": ARM.replace("90.0", "9E+1")
+    .replace("1.5", "+15e-1")
+    .replace("0.04", ".04"),
+    "no final newline": ARM.rstrip(),
+    "end-of-file mark": ARM + "\x1a",
+    "tight and loose colons": ARM.replace("Frames: ", "Frames:").replace("Time:", "Time :"),
+    "a named end": ARM.replace("End Site", "End Wrist_tip"),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", SPELLINGS.values(), ids=SPELLINGS)
+def test_what_exporters_write(read, text):
+    clip = read(text)
+    np.testing.assert_allclose(clip.positions, ARM_POSITIONS, atol=1e-12)
+    assert [name.title() for name in clip.joint_names] == [
+        "Base",
+        "Elbow",
+        "Wrist",
+    ] and clip.frame_time == 0.04
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Rig 01 Neck",
+        "rig:Hips",
+        "arm.L",
+        "Épaule 左",
+        "Head End",
+        "End Site",
+        "MOTION",
+        "Wrist",
+        "a{1}",
+    ],
+)
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_names_and_encodings(read, name, encoding):
+    clip = read(ARM.replace("Elbow", name), encoding)
+    assert clip.joint_names == ["Base", name, "Wrist"]
+    np.testing.assert_allclose(clip.positions, ARM_POSITIONS, atol=1e-12)
+
+
+def test_a_legacy_code_page_is_read_with_a_notice(read):
+    with pytest.warns(tq.io.Notice, match="Windows-1252"):
+        assert read(ARM.replace("Elbow", "Épaule"), "cp1252").joint_names[1] == "Épaule"
+
+
+def test_two_roots_and_a_joint_without_channels(read):
+    clip = read(ARM.replace("MOTION", "ROOT Prop\n{\nOFFSET 7 8 9\n}\nMOTION"))
+    assert clip.parents == [-1, 0, 1, -1] and clip.positions[:, 3].tolist() == [[7, 8, 9]] * 3
+
+
+@pytest.mark.parametrize("declared", [0, 2, 10**15])
+def test_a_wrong_frame_count_gets_a_notice_and_the_rows_are_used(read, declared):
+    with pytest.warns(tq.io.Notice, match=f"Frames says {declared}, but there are 3 rows"):
+        assert len(read(ARM.replace("Frames: 3", f"Frames: {declared}")).positions) == 3
+
+
+LINK = "JOINT a\n{\nOFFSET 0 0 0\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ARM.replace("1.0 2.0 ", "1.0 "), "line 25: the row has 11 values, but there are 12"),
+        (ARM.replace("1.0 2.0 ", "1.0 2.0 2.5 "), "line 25: the row has 13 values"),
+        (ARM.replace("\n", "\r\n\r\n").replace("5.0", "five"), "line 51: .*not 'five'"),
+        (ARM.replace("5.0", "nan"), "line 26: .*not 'nan'"),
+        (ARM.replace("5.0", "1e999"), "line 26: .*too large"),
+        (ARM.replace("5.0", "5,0"), "line 26: .*not a comma"),
+        (ARM.replace("1.5", "x"), "line 12: an OFFSET must be a number"),
+        (ARM.replace("Xposition", "Xscale"), "line 5: .*'Xscale'"),
+        (ARM.replace("CHANNELS 6", "CHANNELS 3"), "line 5: unexpected 'Zrotation'"),
+        (ARM.replace("}\nMOTION", "MOTION"), "is a '}' missing"),
+        (ARM.replace("Frame Time: 0.04\n", ""), "line 23: expected 'Frame Time:'"),
+        (ARM[:200], "the file ends"),
+        ("", "ends where HIERARCHY"),
+        (b"\x89PNG\r\n", "not a BVH file"),
+        ("HIERARCHY\nROOT r\n{\n" + LINK * 600, "nested deeper than the limit"),
+        ("HIERARCHY\nROOT r\n{\n" + (LINK + "}\n") * 10_001, "limit of 10,000 joints"),
+        (
+            "HIERARCHY\nROOT r\n{\nOFFSET 0 0 0\n}\nMOTION\nFrames: 9999999999\nFrame Time: 1",
+            "above the limit",
+        ),
+    ],
+    ids=range(17),
+)
+def test_errors_name_the_line(read, text, message):
+    with pytest.raises(tq.io.FormatError, match=f"clip.bvh.*{message}"):
+        read(text)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with open(tmp_path / "huge.bvh", "wb") as file:
+        file.truncate(2**29 + 1)
+    with pytest.raises(tq.io.FormatError, match="512 MiB"):
+        tq.io.read_bvh(tmp_path / "huge.bvh")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_mutants_are_read_or_refused(read, encoding):
+    tokens = (
+        b"{",
+        b"}",
+        b"\n",
+        b" JOINT ",
+        b" End Site ",
+        b" MOTION ",
+        b"9" * 400,
+        b"e99",
+        b"-",
+        b" CHANNELS 0 ",
+    )
+    accepted = 0
+    for mutant in mutations(ARM.encode(encoding), 1500, tokens):
+        try:
+            with warnings.catch_warnings(action="ignore", category=tq.io.Notice):
+                clip = read(mutant)
+        except tq.io.FormatError as error:
+            assert "\n" not in str(error)
+        else:
+            accepted += 1
+            assert clip.positions.isfinite().all() and clip.positions.shape[1:] == (
+                len(clip.joint_names),
+                3,
+            )
+    assert 10 < accepted < 1000

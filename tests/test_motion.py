@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+
+import torchquat as tq
+from tests.clips import mixamo_clip
+from tests.reference import array, distance, moduli, phi
+from tests.samples import data_files, randn
+
+
+@pytest.fixture
+def clip(tmp_path):
+    (tmp_path / "clip.bvh").write_text(mixamo_clip())
+    return tq.io.read_bvh(tmp_path / "clip.bvh")
+
+
+def test_the_matrix_holds_frame_differences():
+    positions = torch.randn(2, 6, 4, 3, dtype=torch.float64)
+    expected = np.pad(np.diff(positions, axis=1), [(0, 0)] * 3 + [(1, 0)])
+    np.testing.assert_array_equal(array(tq.motion.difference_matrix(positions)), expected)
+
+
+def test_the_error_is_the_papers_least_squares_on_phi():
+    A, rows = randn(30, 8), [3, 9, 20]
+    X = phi(A)
+    C = X[rows + [row + 30 for row in rows]]
+    expected = distance(np.linalg.lstsq(C.T, X.T)[0].T @ C, X)
+    assert tq.motion.reconstruction_error(A, [*rows, -1]).item() == pytest.approx(expected)
+    assert expected > 0.5 and tq.motion.reconstruction_error(A, range(12)) < 1e-14
+
+
+def test_keyframes_by_tau_bound_every_other_change(clip):
+    positions = clip.positions[1:, tq.motion.major_joints(clip.joint_names)]
+    A, found = tq.motion.difference_matrix(positions), tq.motion.keyframes(positions, tau=0.9)
+    lengths = np.linalg.norm(moduli(phi(A) @ np.linalg.pinv(phi(A[found.frames]))), axis=1)
+    assert found.rank == 17 and (found.frames.diff() > 0).all()
+    assert np.delete(lengths, found.frames).max() <= 0.9
+
+
+def test_keyframes_by_count_on_both_sides_of_the_rank(clip):
+    results = [tq.motion.keyframes(clip.positions[1:], count=count) for count in (1, 5, 12, 40)]
+    assert [len(set(result.frames.tolist())) for result in results] == [1, 5, 12, 40]
+    assert (np.diff([result.error for result in results]) < 0).all()
+    with pytest.raises(ValueError, match="count must be from 1 to 119"):
+        tq.motion.keyframes(clip.positions, count=120)
+
+
+def test_rigid_still_and_short_clips_are_ordinary(clip):
+    path = clip.positions[1:, :1]
+    rigid = tq.motion.keyframes(path + 100 * torch.randn(17, 3, dtype=torch.float64))
+    assert rigid.rank == 1 and rigid.error < 1e-12 and len(rigid.frames) == 1
+    assert tq.motion.keyframes(torch.ones(9, 17, 3), count=3).frames.tolist() == [0, 1, 2]
+    assert tq.motion.keyframes(clip.positions[1:5]).frames.tolist() == [0, 1, 2]
+    with pytest.raises(ValueError, match="at least 2 frames"):
+        tq.motion.keyframes(path[:1])
+
+
+def test_rest_pose_and_major_joints(clip):
+    assert [tq.motion.rest_pose_frames(clip.positions[start:]) for start in (0, 1)] == [1, 0]
+    blended = clip.positions.clone()
+    blended[1:3] = blended[1:3].lerp(blended[0], torch.tensor([0.4, 0.15]).double()[:, None, None])
+    assert tq.motion.rest_pose_frames(blended) == 3
+    moves_then_rests = torch.cat((clip.positions[1:20], clip.positions[19].expand(99, -1, -1)))
+    assert tq.motion.rest_pose_frames(moves_then_rests) == 0
+    left_out = set(range(22)) - set(tq.motion.major_joints(clip.joint_names))
+    assert {clip.joint_names[j].split(":")[1] for j in left_out} == {
+        "Spine1",
+        "LeftShoulder",
+        "RightShoulder",
+        "LeftToeBase",
+        "RightToeBase",
+    }
+
+
+def test_the_cmu_clips_are_recognized():
+    for clip in map(tq.io.read_bvh, data_files("mocap", "*.bvh")):
+        assert len(tq.motion.major_joints(clip.joint_names)) == 17
+        first = tq.motion.rest_pose_frames(clip.positions)
+        # The 43-joint conversions smooth the added pose into the motion.
+        assert first == 1 if len(clip.joint_names) == 31 else 5 <= first <= 8
+        assert tq.motion.rest_pose_frames(clip.positions[first:]) == 0

@@ -1,0 +1,72 @@
+"""Quaternion linear algebra, MaxVol selection and differentiable CUR for PyTorch."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import distributed, io, linalg, metrics, motion, nn
+from ._compression import compress, decompress
+from ._cur.cross import CrossResult, cross
+from ._cur.decomposition import cur
+from ._cur.result import CURResult
+from ._cur.tensor_cur import TensorCURResult, tensor_cur
+from ._least_squares.preconditioning import Preconditioner, preconditioner
+from ._least_squares.solver import LSQRResult, lsqr
+from ._selection.results import GreedyMaxVolResult, MaxVolResult, RectMaxVolResult, Selection
+from ._selection.select import block_deim, select
+from ._selection.square import gmva, greedy_maxvol
+from ._selection.tall import maxvol, rect_maxvol
+from ._tensor import QuaternionTensor
+from ._tensor.conversions import from_complex, from_numpy, from_rgb, to_complex, to_rgb
+from ._tensor.factories import eye, randn, zeros
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from . import transforms as transforms
+
+__all__ = [
+    "CURResult",
+    "CrossResult",
+    "GreedyMaxVolResult",
+    "LSQRResult",
+    "MaxVolResult",
+    "Preconditioner",
+    "QuaternionTensor",
+    "RectMaxVolResult",
+    "Selection",
+    "TensorCURResult",
+    "__version__",
+    "block_deim",
+    "compress",
+    "cross",
+    "cur",
+    "decompress",
+    "distributed",
+    "eye",
+    "from_complex",
+    "from_numpy",
+    "from_rgb",
+    "gmva",
+    "greedy_maxvol",
+    "io",
+    "linalg",
+    "lsqr",
+    "maxvol",
+    "metrics",
+    "motion",
+    "nn",
+    "preconditioner",
+    "randn",
+    "rect_maxvol",
+    "select",
+    "tensor_cur",
+    "to_complex",
+    "to_rgb",
+    "zeros",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "transforms":  # on first use, since it imports torchvision
+        return importlib.import_module(f"{__name__}.transforms")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,47 @@
+"""Flags that several commands share, and the rules that keep users' files safe."""
+
+import argparse
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+
+def positive_integer(text: str) -> int:
+    if not (text.isascii() and text.isdigit()) or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def positive_number(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a number above 0, not {text!r}")
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace an output that exists")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+
+def check_output(output: Path, inputs: Iterable[Path], force: bool) -> None:
+    """Refuse an output that can't or mustn't be written, before any work is done."""
+    if output.is_dir():
+        raise ValueError(f"{output} is a folder; give the name of a file")
+    if output.exists():
+        if any(source.exists() and output.samefile(source) for source in inputs):
+            raise ValueError(
+                f"{output} is an input, which is never overwritten; choose another name"
+            )
+        if not force:
+            raise ValueError(f"{output} exists; use --force to replace it")
+    if not output.parent.is_dir():
+        raise ValueError(f"the folder {output.parent} does not exist")
+    if not os.access(output.parent, os.W_OK):
+        raise ValueError(f"the folder {output.parent} is not writable")

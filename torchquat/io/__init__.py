@@ -1,0 +1,18 @@
+"""Files to and from plain tensors: pictures, compressed images, and motion capture."""
+
+from .._pictures import FormatError, Notice
+from ._bvh import Clip, read_bvh
+from ._compressed import CompressedImage, read_compressed, write_compressed
+from ._images import read_image, write_image
+
+__all__ = [
+    "Clip",
+    "CompressedImage",
+    "FormatError",
+    "Notice",
+    "read_bvh",
+    "read_compressed",
+    "read_image",
+    "write_compressed",
+    "write_image",
+]

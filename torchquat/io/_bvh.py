@@ -1,0 +1,164 @@
+"""Reading BVH motion capture: text, motion rows, and forward kinematics."""
+
+import codecs
+import io
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._pictures import FormatError, notify
+from ._atomic import FilePath
+from ._bvh_hierarchy import LARGEST, Joint, Scanner, read_hierarchy
+
+MAX_BYTES = 2**29
+MAX_POSITIONS = 50_000_000  # frames × joints
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins the same
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class Clip:
+    """World ``positions`` ``(frames, joints, 3)`` in float64, and the skeleton that they belong to.
+
+    ``frame_time`` is in seconds. ``parents`` has each joint's parent, or -1 for a root.
+
+    >>> tq.io.Clip(torch.zeros(5, 1, 3), ["Hips"], 0.01, [-1]).positions.shape
+    torch.Size([5, 1, 3])
+    """
+
+    positions: Tensor
+    joint_names: list[str]
+    frame_time: float
+    parents: list[int]
+
+
+def _decode(data: bytes, source: str) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:  # the first letter is ASCII, so this is unmarked UTF-16
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise FormatError(f"{source}: not a BVH file, or damaged {encoding} text") from error
+        text = data.decode("cp1252", "replace")
+        if text.lstrip()[:9].lower() == "hierarchy":
+            notify(f"{source}: not UTF-8, so joint names are read as Windows-1252")
+    return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _labelled_value(scanner: Scanner, label: str) -> str:
+    line = f"{scanner.word(repr(label))} {scanner.rest_of_line()}"
+    match = re.match(label.replace(" ", r"\s*") + r"\s*:?", line, re.IGNORECASE)
+    if not match:
+        scanner.fail(f"expected '{label}:', found {line[:40].strip()!r}")
+    return line[match.end() :].strip() or scanner.word(f"the value of {label}")
+
+
+def _check_size(frames: int, joints: int, scanner: Scanner) -> None:
+    if frames * joints > MAX_POSITIONS:
+        scanner.fail(f"frames × joints is above the limit of {MAX_POSITIONS:,}")
+
+
+def _parse_rows(rows: list[tuple[int, str]], width: int, scanner: Scanner) -> np.ndarray:
+    try:
+        values = np.loadtxt([row for _, row in rows], ndmin=2, comments=None)
+        if values.shape == (len(rows), width) and np.abs(values).max() <= LARGEST:
+            return values
+    except ValueError:
+        pass
+    # Word by word, which is slow, to name the line.
+    parsed = []
+    for scanner.number, row in rows:
+        parsed.append([scanner.real(word, "a channel's value") for word in row.split()])
+        if len(parsed[-1]) != width:
+            scanner.fail(f"the row has {len(parsed[-1])} values, but there are {width} channels")
+    return np.array(parsed)
+
+
+def _read_motion(scanner: Scanner, joints: list[Joint], source: str) -> tuple[np.ndarray, float]:
+    declared = _labelled_value(scanner, "Frames")
+    if not re.fullmatch(r"[0-9]{1,18}", declared):
+        scanner.fail(f"Frames must be a whole number, not {declared[:40]!r}")
+    frame_time = scanner.real(_labelled_value(scanner, "Frame Time"), "Frame Time")
+    if frame_time < 0:
+        scanner.fail(f"Frame Time must not be negative: {frame_time}")
+    width = sum(len(joint.channels) for joint in joints)
+    blocks, rows, count = [np.empty((0, width))], [], 0
+    for line in scanner.lines:
+        if line[1].strip():
+            rows.append(line)
+            count += 1
+            _check_size(count, len(joints), scanner)
+        if len(rows) == 1024:
+            blocks.append(_parse_rows(rows, width, scanner))
+            rows = []
+    if rows:
+        blocks.append(_parse_rows(rows, width, scanner))
+    if width == 0:  # the rows of a skeleton without channels are blank
+        _check_size(int(declared), len(joints), scanner)
+        return np.empty((int(declared), 0)), frame_time
+    if count != int(declared):
+        notify(f"{source}: Frames says {declared}, but there are {count} rows; the rows are used")
+    return np.concatenate(blocks), frame_time
+
+
+def _world_positions(joints: list[Joint], motion: Tensor) -> Tensor:
+    """Forward kinematics, for all frames at once."""
+    frames = len(motion)
+    positions = motion.new_empty(frames, len(joints), 3)
+    columns = iter(motion.T)
+    # File order is depth-first, so only the orientations of a joint's ancestors are still needed.
+    ancestors = [(-1, torch.eye(3, dtype=motion.dtype, device="cpu").expand(frames, 3, 3))]
+    for index, joint in enumerate(joints):
+        while ancestors[-1][0] != joint.parent:
+            ancestors.pop()
+        above = ancestors[-1][1]
+        offset, axes = motion.new_tensor(joint.offset).repeat(frames, 1), list(above.unbind(2))
+        for channel, values in zip(joint.channels, columns, strict=False):
+            axis = "xyz".index(channel[0])
+            if channel.endswith("position"):
+                offset[:, axis] = values
+            else:  # each rotation turns the axes that the one before it left
+                angle, p, q = values.deg2rad()[:, None], (axis + 1) % 3, (axis + 2) % 3
+                cos, sin = angle.cos(), angle.sin()
+                axes[p], axes[q] = cos * axes[p] + sin * axes[q], cos * axes[q] - sin * axes[p]
+        origin = positions[:, joint.parent] if joint.parent >= 0 else 0
+        positions[:, index] = origin + (above * offset[:, None]).sum(2)
+        ancestors.append((index, torch.stack(axes, 2)))
+    return positions
+
+
+def read_bvh(path: FilePath) -> Clip:
+    r"""The world positions ``(frames, joints, 3)`` of a BVH file's ROOT and JOINT nodes, in order.
+
+    Position channels replace a joint's OFFSET. A wrong ``Frames:`` count gets a ``Notice``; what
+    can't be read raises ``FormatError`` with its line. The limits are 512 MiB, 10,000 joints, 500
+    levels of nesting, and 50 million frames × joints.
+
+    >>> text = "HIERARCHY\nROOT Hips {\nOFFSET 0 0 0\nCHANNELS 1 Yposition\n}\n"
+    >>> _ = Path("clip.bvh").write_text(text + "MOTION\nFrames: 2\nFrame Time: 0.1\n1\n2\n")
+    >>> tq.io.read_bvh("clip.bvh").positions[:, 0].tolist()
+    [[0.0, 1.0, 0.0], [0.0, 2.0, 0.0]]
+    """
+    source = os.fspath(path)
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        data = b"" if size > MAX_BYTES else file.read(size + 1 if size else MAX_BYTES + 1)
+    if max(size, len(data)) > MAX_BYTES:
+        raise FormatError(f"{source}: the file is above the limit of {MAX_BYTES // 2**20} MiB")
+    lines = io.StringIO(_decode(data, source), newline=None)
+    scanner = Scanner(enumerate(lines, 1), source)
+    joints = read_hierarchy(scanner)
+    motion, frame_time = _read_motion(scanner, joints, source)
+    positions = _world_positions(joints, torch.from_numpy(motion))
+    return Clip(positions, [j.name for j in joints], frame_time, [j.parent for j in joints])

@@ -1,0 +1,155 @@
+"""The ``.npz`` file of a compressed image. docs/files.md describes the format."""
+
+import os
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._pictures import FormatError
+from ._atomic import FilePath, atomic_write
+from ._images import MAX_PIXELS
+from ._npz import Archive
+
+FORMAT = "torchquat-cur"
+VERSION = 1
+
+_PIXELS = ("uint8", "uint16", "float32")
+_DTYPES = {
+    "C": _PIXELS,
+    "U": ("float32", "float64"),
+    "R": _PIXELS,
+    "rows": ("int64",),
+    "cols": ("int64",),
+}
+
+
+@dataclass(frozen=True)
+class CompressedImage:
+    """An image as C U R, in plain tensors; ``torchquat.compress`` makes one.
+
+    ``C`` ``(H, k, 3)`` and ``R`` ``(r, W, 3)`` are the image's own columns ``cols`` ``(k,)`` and
+    rows ``rows`` ``(r,)``, as RGB pixels. ``U`` ``(k, r, 4)`` holds quaternion components.
+    ``method`` and ``core`` say how they were found.
+
+    >>> compressed = tq.compress(torch.zeros(3, 6, 9, dtype=torch.uint8), 2)
+    >>> compressed.size, compressed.rank, compressed.C.dtype
+    ((6, 9), 2, torch.uint8)
+    """
+
+    C: Tensor
+    U: Tensor
+    R: Tensor
+    rows: Tensor
+    cols: Tensor
+    method: str
+    core: str
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Height and width."""
+        return self.C.shape[0], self.R.shape[1]
+
+    @property
+    def rank(self) -> int:
+        """The number of columns."""
+        return self.C.shape[1]
+
+
+def _check_layout(arrays: Mapping[str, Any]) -> None:
+    """Check shapes and dtypes, of arrays or of their headers."""
+    for name, allowed in _DTYPES.items():
+        if arrays[name].dtype.name not in allowed:
+            raise ValueError(f"{name} is {arrays[name].dtype}, not {' or '.join(allowed)}")
+    shapes = {name: tuple(arrays[name].shape) for name in _DTYPES}
+    height, k, *_ = (*shapes["C"], 0, 0)
+    r, width, *_ = (*shapes["R"], 0, 0)
+    fitting = {"C": (height, k, 3), "U": (k, r, 4), "R": (r, width, 3), "rows": (r,), "cols": (k,)}
+    if shapes != fitting or not (1 <= k <= min(height, width) and 1 <= r <= height):
+        raise ValueError(f"the arrays' shapes are inconsistent: {shapes}")
+    if arrays["C"].dtype.name != arrays["R"].dtype.name:
+        raise ValueError("C and R are inconsistent: their pixels have different types")
+    if height * width > MAX_PIXELS:
+        raise ValueError(f"its size {width}×{height} is above the limit of {MAX_PIXELS:,} pixels")
+
+
+def _check_values(arrays: Mapping[str, np.ndarray]) -> None:
+    for name, size in (("rows", arrays["C"].shape[0]), ("cols", arrays["R"].shape[1])):
+        indices = arrays[name]
+        if indices.min() < 0 or indices.max() >= size or len(np.unique(indices)) < len(indices):
+            raise ValueError(f"{name} is inconsistent: it must hold distinct indices below {size}")
+    for name in "CUR":
+        if not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} has NaN or Inf in it")
+    if not np.array_equal(arrays["C"][arrays["rows"]], arrays["R"][:, arrays["cols"]]):
+        raise ValueError("C and R are inconsistent: they differ where they cross")
+
+
+def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
+    """Write a ``CompressedImage`` to exactly ``path``, atomically, replacing an existing file.
+
+    >>> tq.io.write_compressed("image.npz", tq.compress(torch.rand(3, 8, 8), 2))
+    """
+    if not isinstance(compressed, CompressedImage):
+        found = type(compressed).__name__
+        raise TypeError(f"compressed must be the result of torchquat.compress, not {found}")
+    arrays: dict[str, Any] = {name: getattr(compressed, name).numpy(force=True) for name in _DTYPES}
+    _check_layout(arrays)
+    _check_values(arrays)
+    labels = {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": compressed.method,
+        "core": compressed.core,
+    }
+    with atomic_write(path) as file:
+        np.savez_compressed(file, **labels, **arrays)  # type: ignore[arg-type]
+
+
+def _read(archive: Archive, name: str) -> CompressedImage:
+    if (
+        "format" not in archive
+        or archive.header("format").dtype.kind != "U"
+        or archive.scalar("format", "U") != FORMAT
+    ):
+        raise FormatError(f"{name}: an archive, but not a torchquat compressed image")
+    version = int(archive.scalar("version", "iu"))
+    if version > VERSION:
+        raise FormatError(
+            f"{name}: its format version {version} is newer than this torchquat reads "
+            f"({VERSION}); upgrade torchquat"
+        )
+    if version < 1:
+        raise ValueError(f"there is no format version {version}")
+    _check_layout({array: archive.header(array) for array in _DTYPES})
+    arrays = {array: archive.array(array) for array in _DTYPES}
+    _check_values(arrays)
+    return CompressedImage(
+        **{array: torch.from_numpy(values) for array, values in arrays.items()},
+        method=str(archive.scalar("method", "U")),
+        core=str(archive.scalar("core", "U")),
+    )
+
+
+def read_compressed(path: FilePath) -> CompressedImage:
+    """Read a ``CompressedImage``. A damaged, foreign or newer file raises ``FormatError``.
+
+    >>> tq.io.write_compressed("image.npz", tq.compress(torch.rand(3, 8, 10), 2))
+    >>> tq.decompress(tq.io.read_compressed("image.npz")).shape
+    torch.Size([3, 8, 10])
+    """
+    name = os.fspath(path)
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise FormatError(f"{name}: not a torchquat compressed image (.npz)")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(Archive(archive), name)
+        except FormatError:
+            raise
+        except Exception as error:  # zipfile, zlib and numpy's header parser share no error type
+            raise FormatError(f"{name}: the file is damaged or truncated: {error}") from error

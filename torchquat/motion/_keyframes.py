@@ -1,0 +1,125 @@
+"""The matrix of frame differences, its keyframes, and how well they stand for it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import linalg
+from .._arguments import integer, nonnegative
+from .._kernels.indices import take_filled_rows
+from .._kernels.operators import without_autograd
+from .._kernels.pivoting import orthonormalize_rows, remove_span_
+from .._kernels.scaling import divide_or_zero, norm
+from .._selection.inputs import Matrices, index_tensor
+from .._selection.tall import rect_maxvol
+from .._tensor import QuaternionTensor
+
+# Some conversions smooth the added pose into the motion, over at most this many frames.
+_LONGEST_BLEND = 10
+
+
+def _check_positions(positions: Tensor) -> Tensor:
+    if type(positions) is not Tensor or not positions.is_floating_point():
+        raise TypeError("positions must be a floating tensor, such as read_bvh(path).positions")
+    if positions.ndim < 3 or positions.shape[-1] != 3:
+        raise ValueError(
+            f"positions must be (..., frames, joints, 3), not {tuple(positions.shape)}"
+        )
+    return positions
+
+
+def difference_matrix(positions: Tensor) -> QuaternionTensor:
+    """Positions ``(..., frames, joints, 3)`` as pure quaternions ``(..., frames − 1, joints)``.
+
+    Row t is the change from frame t to frame t + 1.
+
+    >>> tq.motion.difference_matrix(torch.tensor([[[0.0, 0, 0]], [[1.0, 2, 3]]]))
+    quaternion([[0+1i+2j+3k]])
+    """
+    if _check_positions(positions).shape[-3] < 2:
+        raise ValueError(f"motion needs at least 2 frames, not {positions.shape[-3]}")
+    return QuaternionTensor(torch.nn.functional.pad(positions.diff(dim=-3), (1, 0)))
+
+
+def rest_pose_frames(positions: Tensor) -> int:
+    """How many frames at the start of ``(frames, joints, 3)`` are an added rest pose; often 0.
+
+    There is one if the first step is over 5 times the clip's fast steps (its 90th percentile) and
+    clearly longer than each of the next. Frames that only blend it into the motion count too.
+
+    >>> walk = torch.arange(20.0).view(20, 1, 1).expand(20, 2, 3)
+    >>> tq.motion.rest_pose_frames(torch.cat((walk[:1] - 99, walk)))
+    1
+    """
+    if _check_positions(positions).ndim != 3:
+        raise ValueError("positions must be one clip (frames, joints, 3), not a batch")
+    steps = torch.linalg.vector_norm(positions.diff(dim=0), dim=(1, 2))
+    if len(steps) < 3:
+        return 0
+    opening, later = steps[:_LONGEST_BLEND], steps[_LONGEST_BLEND:]
+    later = later if len(later) else steps[1:]
+    if steps[0] <= 5 * later.quantile(0.9) or steps[0] <= 1.2 * opening[1:].max():
+        return 0
+    ordinary = later[:_LONGEST_BLEND].max().maximum(later.median())
+    return 1 + max((opening > 2 * ordinary).nonzero().flatten().tolist(), default=0)
+
+
+@without_autograd
+def reconstruction_error(A: Tensor, rows: Any) -> Tensor:
+    """min over W of ‖A − W A[rows]‖_F / ‖A‖_F, as ``(...)``: the paper's error of a selection.
+
+    A is ``(..., m, n)`` and ``rows`` ``(..., r)``, where -1 is padding. The error is zero as soon
+    as the rows span A, which n independent rows do.
+
+    >>> tq.motion.reconstruction_error(tq.eye(4), [0, 1, 2])
+    tensor(0.5000)
+    """
+    matrices = Matrices(A)
+    a = matrices.values[: matrices.batch_shape.numel()]
+    rows = index_tensor(rows, "rows", matrices.batch_shape, a.device, None)
+    if ((rows < -1) | (rows >= matrices.m)).any():
+        raise ValueError(f"rows must be from 0 to {matrices.m - 1}, or -1 for padding")
+    residual = a.clone()
+    remove_span_(residual, orthonormalize_rows(take_filled_rows(a, rows))[0])
+    return matrices.restore(divide_or_zero(norm(residual), norm(a)).flatten())
+
+
+@dataclass(frozen=True)
+class Keyframes:
+    """Ascending ``frames`` ``(r,)``, their ``reconstruction_error``, and the motion's ``rank``.
+
+    Frame t stands for the change from t to t + 1.
+
+    >>> tq.motion.keyframes(torch.zeros(9, 2, 3))
+    Keyframes(frames=tensor([0]), error=tensor(0.), rank=tensor(0))
+    """
+
+    frames: Tensor
+    error: Tensor
+    rank: Tensor
+
+
+def keyframes(positions: Tensor, *, tau: float = 1.0, count: int | None = None) -> Keyframes:
+    """The frames of one clip ``(frames, joints, 3)`` whose changes best stand for all the others.
+
+    RectMaxVol adds frames until every other change is a combination of theirs with norm ≤ ``tau``,
+    or until there are exactly ``count``. Fewer frames than the rank are chosen by MaxVol on that
+    many leading singular vectors.
+
+    >>> tq.motion.keyframes(torch.randn(100, 4, 3).cumsum(0), count=6).frames.shape
+    torch.Size([6])
+    """
+    A = difference_matrix(positions).detach()
+    if A.ndim != 2:
+        raise ValueError("positions must be one clip (frames, joints, 3), not a batch")
+    matrices, tau = Matrices(A, "positions"), nonnegative(tau, "tau")
+    if count is not None:
+        count = integer(count, "count", 1, matrices.m, "one less than the frames")
+    basis, values, _ = linalg.svd(A, False)
+    # Differences lose digits, so rigid joints are dependent only to well above eps.
+    rank = (values > torch.finfo(values.dtype).eps ** (2 / 3) * values[0]).sum()
+    kept = max(1, min(int(rank), count or matrices.n))
+    rows = rect_maxvol(basis[:, :kept], tau=tau, min_rows=count, max_rows=count).rows
+    return Keyframes(rows.sort().values, reconstruction_error(A, rows), rank)
