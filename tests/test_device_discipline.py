@@ -67,10 +67,12 @@ def record(function):
     return calls
 
 
-def host_reads(function):
+def profiled(function):
+    """Counts of all calls, also those that torch's own operations make."""
+    function()
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         function()
-    return sum(event.name == "aten::_local_scalar_dense" for event in profile.events())
+    return collections.Counter(event.name for event in profile.events())
 
 
 def step(layer, images):
@@ -112,8 +114,10 @@ def test_a_dispatch_mode_changes_no_result():
 
 
 @pytest.mark.parametrize("method", FIXED_WORK)
-def test_with_swaps_the_profiler_sees_no_host_read(method):
-    assert host_reads(lambda: step(tq.nn.CUR(3, method=method, swaps=5), photos(2))) == 0
+def test_with_swaps_the_profiler_sees_no_host_read_and_no_loop_over_the_batch(method):
+    layer = tq.nn.CUR(20 if method == "maxvol" else 3, method=method, swaps=5)
+    few, many = (profiled(lambda n=n: step(layer, photos(n))) for n in (8, 16))
+    assert many["aten::_local_scalar_dense"] == 0 and many.total() <= 1.02 * few.total()
 
 
 @pytest.mark.parametrize("rank", [1, 6, 20])
@@ -121,8 +125,8 @@ def test_otherwise_one_flag_is_read_per_swap_for_the_whole_batch(rank):
     swaps = tq.greedy_maxvol(tq.from_rgb(photos(1)), rank).swaps.item()
     counts = [record(lambda n=n: step(tq.nn.CUR(rank), photos(n))).counts for n in (2, 7)]
     assert counts[0] == counts[1]
-    # Up to three more find that nothing is left to do.
-    assert 0 < sum(counts[0][name] for name in UNSOUND) <= swaps + 3
+    # Up to two more find that nothing is left to do.
+    assert 0 < sum(counts[0][name] for name in UNSOUND) <= swaps + 2
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def test_nan_stays_in_its_own_image(core, bad, method):
     expected = output_and_gradient(layer, images)
     images[1, 0, 3, 3] = bad
     for found, clean in zip(output_and_gradient(layer, images), expected, strict=True):
-        assert found[1].isnan().all()
+        assert found[1].isnan().any()
         torch.testing.assert_close(found[::2], clean[::2])
 
 

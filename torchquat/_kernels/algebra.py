@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .constants import Constant
+from .operators import is_traced, is_tracked
 from .scaling import norm, scale_of
 
 _CONJUGATION = Constant([1, -1, -1, -1])
@@ -18,12 +19,25 @@ def conjugate(q: Tensor) -> Tensor:
     return q * _CONJUGATION.like(q)
 
 
+def transposed(a: Tensor) -> Tensor:
+    """The transpose, as a new contiguous tensor."""
+    plain = not (is_traced(a) or is_tracked(a))
+    if not (
+        plain
+        and a.shape[-3] * a.shape[-2] >= 64
+        and a.is_contiguous()
+        and a.storage_offset() % 4 == 0
+    ):
+        return a.transpose(-3, -2).clone(memory_format=torch.contiguous_format)
+    # A copy is several times faster without an inner loop over four numbers: move 16 bytes as one.
+    blocks = a.view(torch.complex128).transpose(-3, -2)
+    return blocks.clone(memory_format=torch.contiguous_format).view(a.dtype)
+
+
 def adjoint(a: Tensor) -> Tensor:
     """The conjugate transpose, as a new contiguous tensor."""
-    transposed = a.transpose(-3, -2).clone(memory_format=torch.contiguous_format)
     # One row of signs as long as a matrix row lets the product vectorize.
-    signs = _CONJUGATION.like(a).expand(transposed.shape[-2:]).contiguous()
-    return transposed.mul_(signs)
+    return transposed(a).mul_(_CONJUGATION.like(a).expand(a.shape[-3], 4).contiguous())
 
 
 def hamilton(p: Tensor, q: Tensor) -> Tensor:
@@ -64,22 +78,28 @@ def diagonal(a: Tensor, offset: int = 0) -> Tensor:
     return a.diagonal(offset, -3, -2).mT
 
 
-def _diagonal_offsets(a: Tensor) -> Tensor:
-    rows, columns = (torch.arange(size, device=a.device) for size in a.shape[-3:-1])
-    return (columns - rows[:, None])[..., None]
+def _positions(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Each number's row ``(m, 1, 1)`` and column ``(n, 4)``; full rows let the masks vectorize."""
+    m, n = a.shape[-3:-1]
+    columns = torch.arange(4 * n, device=a.device).view(n, 4) // 4
+    return torch.arange(m, device=a.device)[:, None, None], columns
 
 
 def upper_triangle(a: Tensor, offset: int = 0) -> Tensor:
-    return torch.where(_diagonal_offsets(a) >= offset, a, 0.0)
+    rows, columns = _positions(a)
+    return torch.where(columns >= rows + offset, a, 0.0)
 
 
 def lower_triangle(a: Tensor, offset: int = 0) -> Tensor:
-    return torch.where(_diagonal_offsets(a) <= offset, a, 0.0)
+    rows, columns = _positions(a)
+    return torch.where(columns <= rows + offset, a, 0.0)
 
 
 def with_real_diagonal(a: Tensor) -> Tensor:
     """``a`` without the vector parts of its diagonal."""
-    return torch.where((_diagonal_offsets(a) != 0) | (_ONE.like(a) == 1), a, 0.0)
+    result = a.clone()
+    diagonal(result)[..., 1:].zero_()
+    return result
 
 
 def hermitian_from_lower(a: Tensor) -> Tensor:

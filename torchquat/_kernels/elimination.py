@@ -8,7 +8,7 @@ from .algebra import conjugate, identity, lower_triangle, upper_triangle
 from .embedding import turn_rows
 from .indices import complete, take_rows
 from .operators import flatten_batch, operator, restore_batch
-from .scaling import scale_of
+from .scaling import column_scales
 from .solve import solve_real_diagonal, solve_triangular
 
 # Columns are eliminated one by one within a group this narrow, and by GEMM between groups.
@@ -92,7 +92,7 @@ def pivoted_lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     matrices = flatten_batch(a)
     _, m, n, _ = matrices.shape
     k = min(m, n)
-    scale = scale_of(matrices, (1, 3))
+    scale = column_scales(matrices)
     matrices = matrices / scale
     panel = panels.to_panel(matrices[:, :, :k])
     pivots, upper = eliminate_(panel)

@@ -6,17 +6,22 @@ Both embeddings here put one small block in the place of each entry, so triangle
 import torch
 from torch import Tensor
 
+from .algebra import transposed
 from .constants import Constant
 
-# _TABLE[u][v] holds the product of units u and v, so q @ _TABLE[u] is 1·q, i·q, j·q or k·q.
-_TABLE = Constant(
-    [
-        [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]],
-        [[0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 0, 1], [0, 0, -1, 0]],
-        [[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]],
-        [[0, 0, 0, 1], [0, 0, 1, 0], [0, -1, 0, 0], [-1, 0, 0, 0]],
-    ]
-)
+# Entry [u][v] is the product of units u and v, so q @ table[u] is 1·q, i·q, j·q or k·q.
+_UNIT_PRODUCTS = [
+    [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]],
+    [[0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 0, 1], [0, 0, -1, 0]],
+    [[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]],
+    [[0, 0, 0, 1], [0, 0, 1, 0], [0, -1, 0, 0], [-1, 0, 0, 0]],
+]
+UNIT_PRODUCTS = Constant(_UNIT_PRODUCTS)
+_ALL_MULTIPLES = Constant([[c for table in _UNIT_PRODUCTS for c in table[v]] for v in range(4)])
+_WITH_J_MULTIPLE = Constant([_UNIT_PRODUCTS[0][v] + _UNIT_PRODUCTS[2][v] for v in range(4)])
+_J_SIGNS = Constant([-1, 1, 1, -1])
+# Up to this many quaternions a matrix the calls set the time, and beyond it the memory passes.
+_FEW = 1024
 # A column of Φ holds X = w + xi above −Ȳ = −y + zi.
 _FLIP_Y = Constant([1, 1, -1, 1])
 
@@ -28,18 +33,39 @@ def to_real(b: Tensor) -> Tensor:
     A Bᴴ, so that the larger factor of a product is never copied.
     """
     *batch, k, n, _ = b.shape
-    multiples = torch.bmm(b.reshape(1, -1, 4).expand(4, -1, 4), _TABLE.like(b))
-    return multiples.view(4, *batch, k, 4 * n).movedim(0, -2).reshape(*batch, 4 * k, 4 * n)
+    if k == 1 and n <= _FEW:
+        # Slower for each number, but its result needs no transposing copy.
+        multiples = torch.bmm(b.reshape(1, -1, 4).expand(4, -1, 4), UNIT_PRODUCTS.like(b))
+        return multiples.view(4, *batch, 4 * n).movedim(0, -2)
+    multiples = torch.mm(b.reshape(-1, 4), _ALL_MULTIPLES.like(b)).view(*batch, k, n, 4, 4)
+    return transposed(multiples).view(*batch, 4 * k, 4 * n)
 
 
-def sum_over_units(parts: Tensor) -> Tensor:
-    """``P₀ + i P₁ + j P₂ + k P₃`` of quaternion rows ``(..., 4, n, 4)``, as ``(..., n, 4)``."""
-    return parts.transpose(-3, -2).flatten(-2) @ _TABLE.like(parts).view(16, 4)
+def to_complex_constant(b: Tensor) -> Tensor:
+    """``to_complex`` for a matrix without a derivative, and faster: each row, then j times it."""
+    *batch, k, n, _ = b.shape
+    if k * n <= _FEW:
+        both = torch.mm(b.reshape(-1, 4), _WITH_J_MULTIPLE.like(b)).view(*batch, k, n, 2, 4)
+        return torch.view_as_complex(both.transpose(-3, -2).reshape(*batch, 2 * k, 2 * n, 2))
+    rows = b.new_empty(*batch, k, 2, n, 4)
+    rows[..., 0, :, :] = b
+    first, second = torch.view_as_complex(rows.view(*batch, k, 2, n, 2, 2)).unbind(-3)
+    second[..., 0], second[..., 1] = first[..., 1], first[..., 0]
+    rows[..., 1, :, :].mul_(_J_SIGNS.like(b).repeat(n, 1))
+    return _as_complex(rows, 2 * k, 2 * n)
+
+
+def sum_over_units(parts: Tensor, *, conjugate_units: bool = False) -> Tensor:
+    """``P₀ ± i P₁ ± j P₂ ± k P₃`` of quaternion rows ``(..., 4, n, 4)``, as ``(..., n, 4)``."""
+    table = (
+        _ALL_MULTIPLES.like(parts).T if conjugate_units else UNIT_PRODUCTS.like(parts).view(16, 4)
+    )
+    return transposed(parts).flatten(-2) @ table
 
 
 def turn_rows(factors: Tensor, a: Tensor) -> Tensor:
     """Multiply each row of ``(..., m, n, 4)`` from the left by its entry of ``(..., m, 4)``."""
-    return a @ (factors @ _TABLE.like(a).view(4, 16)).unflatten(-1, (4, 4))
+    return a @ (factors @ UNIT_PRODUCTS.like(a).view(4, 16)).unflatten(-1, (4, 4))
 
 
 def _as_complex(pairs: Tensor, rows: int, columns: int) -> Tensor:

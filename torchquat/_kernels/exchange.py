@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from .algebra import adjoint
 from .embedding import to_real
+from .gemm import multiply_by_adjoint
 from .indices import membership, take_rows
 from .pivoting import rounding_floor
-from .product import multiply
 
 # A candidate's gain is damped once its squared residual is below this share of the largest:
 # its direction would be mostly rounding, and the chosen rows nearly dependent.
@@ -25,7 +24,7 @@ class Span:
     def __init__(self, x: Tensor, target: Tensor, slots: int) -> None:
         self.x = x
         self.width = 4 * x.shape[2]
-        self.residuals = torch.cat((x, multiply(x, adjoint(target))), 2)
+        self.residuals = torch.cat((x, multiply_by_adjoint(x, target)), 2)
         self.duals = x.new_zeros(x.shape[0], slots, *self.residuals.shape[2:])
         self.rows = x.new_full((x.shape[0], slots), -1, dtype=torch.int64)
         self.floor = rounding_floor(x, slots)

@@ -13,7 +13,7 @@ from .algebra import adjoint
 from .elimination import eliminate_, invert_by_elimination
 from .indices import take_columns, take_rows, take_slots, without_repeats
 from .maxvol import column_panel, default_max_swaps, row_panel
-from .pivoting import pivot_columns
+from .pivoting import ONE_BY_ONE, pivot_all_rows_, pivot_columns
 from .scaling import largest_component
 from .swaps import (
     Inverter,
@@ -30,13 +30,20 @@ from .swaps import (
 
 # With a fixed number of swaps, rows and columns take turns of this many.
 _TURN = 4
+# Fresh coefficients that contradict the updated ones this often are rounding themselves.
+_CHECKS = 5
 
 
 def pivot_start(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """Columns by QR pivots, then the rows that elimination picks in those columns."""
+    """Columns by QR pivots, then rows by pivots within those columns."""
     columns = pivot_columns(a, rank)
-    rows, _ = eliminate_(column_panel(a, columns))
-    return rows.masked_fill(columns < 0, -1), columns
+    if rank <= ONE_BY_ONE:
+        chosen = take_columns(a, columns.clamp_min(0)).mul_((columns >= 0)[:, None, :, None])
+        rows = pivot_all_rows_(chosen)
+    else:  # elimination leaves half as many swaps again, but it is blocked and far cheaper
+        rows, _ = eliminate_(column_panel(a, columns))
+    empty = (rows < 0) | (columns < 0)
+    return rows.masked_fill(empty, -1), columns.masked_fill(empty, -1)
 
 
 def usable_start(a: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,24 +65,32 @@ class Cross:
 
     def __init__(self, a: Tensor, start: tuple[Tensor, Tensor], invert: Inverter) -> None:
         self.a, self.indices, self._invert = a, list(start), invert
+        self.dtype = a.dtype
         self.refresh()
 
     def _data(self, side: int, others: Tensor) -> Tensor:
         """The panel whose rows ``side`` chooses among, at indices of the other side."""
-        return row_panel(self.a, others) if side else column_panel(self.a, others)
+        return (row_panel if side else column_panel)(self.a, others).to(self.dtype)
 
     def refresh(self) -> None:
         rows, columns = self.indices
         panel = self._data(0, columns)
         self._inverse = core_inverse(panel, rows, self._invert)
-        self.coefficients = [
-            fresh_coefficients(panel, rows, self._inverse),
-            fresh_coefficients(self._data(1, rows), columns, adjoint(self._inverse)),
-        ]
+        self._panels = {0: fresh_coefficients(panel, rows, self._inverse)}
+
+    def coefficients(self, side: int) -> Tensor:
+        if side not in self._panels:  # made late, so that the first row swaps needn't update it
+            rows, columns = self.indices
+            self._panels[1] = fresh_coefficients(
+                self._data(1, rows), columns, adjoint(self._inverse)
+            )
+        return self._panels[side]
 
     def is_dominant(self, limit: float) -> Tensor:
-        sizes = [worst_row(panel)[0][:, 0] for panel in self.coefficients]
-        return torch.maximum(*sizes) <= limit
+        return (
+            torch.maximum(*(worst_row(self.coefficients(side))[0][:, 0] for side in (0, 1)))
+            <= limit
+        )
 
     def follow(self, side: int, done: Swaps) -> None:
         """Bring B⁻¹ and the other side's coefficients in step with swaps made on ``side``."""
@@ -85,15 +100,14 @@ class Cross:
         self._inverse = panels.from_panel(inverse)
         if side:
             self._inverse = adjoint(self._inverse)
+        if 1 - side not in self._panels:
+            return
         # For rows: K = B⁻¹ A[I, :] gains B⁻¹[:, S] (A[I_S, :] − A[I_S, J] K) at the slots S.
         slots = without_repeats(torch.cat([slot for slot, _ in done.history], 1))
-        present = slots.clamp_min(0)
         residual = self._data(1 - side, take_slots(done.rows, slots))
-        other = self.coefficients[1 - side]
-        residual -= panels.times(
-            other, panels.rows_of(residual, self.indices[1 - side].clamp_min(0))
-        )
-        spread = adjoint(panels.from_panel(panels.columns_of(inverse, present)))
+        other, crossing = self._panels[1 - side], self.indices[1 - side].clamp_min(0)
+        panels.subtract_product_(residual, other, panels.rows_of(residual, crossing))
+        spread = adjoint(panels.from_panel(panels.columns_of(inverse, slots.clamp_min(0))))
         panels.subtract_product_(other, residual, -spread)
 
 
@@ -104,6 +118,23 @@ class CrossSelection(NamedTuple):
     converged: Tensor
 
 
+def _alternate(cross: Cross, limit: float, max_phases: int, literal: bool) -> tuple[Tensor, int]:
+    """Swap until both sides look dominant. Returns each item's swaps, and the phases taken."""
+    rows = cross.indices[0]
+    max_swaps = default_max_swaps(rows.shape[1])
+    swaps, budget = rows.new_zeros(len(rows)), rows.new_full(rows.shape[:1], max_swaps)
+    for phase in range(max_phases):
+        side = phase % 2
+        coefficients, indices = cross.coefficients(side), cross.indices[side]
+        done = swap_until_dominant_(coefficients, indices, limit, budget, max_swaps, literal)
+        if done.history:
+            cross.follow(side, done)
+            swaps += done.counts
+        elif phase > 0:
+            return swaps, phase + 1
+    return swaps, max_phases
+
+
 def two_sided_maxvol(
     a: Tensor,
     start: tuple[Tensor, Tensor],
@@ -112,32 +143,29 @@ def two_sided_maxvol(
     invert: Inverter = invert_through_phi,
     literal: bool = False,
 ) -> CrossSelection:
-    cross = Cross(a, start, invert)
-    limit, max_swaps = squared_limit(1 + eps, a), default_max_swaps(start[0].shape[1])
-    swaps = start[0].new_zeros(a.shape[0])
-    budget = swaps + max_swaps
-    fresh, settled = True, False
-    for phase in range(2 * max_sweeps):
-        side = phase % 2
-        done = swap_until_dominant_(
-            cross.coefficients[side], cross.indices[side], limit, budget, max_swaps, literal
-        )
-        if done.history:
-            cross.follow(side, done)
-            swaps += done.counts
-            fresh = False
-        elif settled:
-            # Only coefficients that no update has touched may declare convergence.
-            if fresh:
-                break
-            cross.refresh()
-            fresh = True
-            if cross.is_dominant(limit).all():
-                break
-        settled = True  # the side just visited has nothing left to swap
-    if not fresh:
+    cross, limit = Cross(a, start, invert), squared_limit(1 + eps, a)
+    swaps, phases_left = start[0].new_zeros(len(a)), 2 * max_sweeps
+    for _ in range(_CHECKS):
+        made, phases = _alternate(cross, limit, phases_left, literal)
+        swaps, phases_left = swaps + made, phases_left - phases
+        # Only coefficients that no update has touched may declare convergence.
         cross.refresh()
-    return CrossSelection(cross.indices[0], cross.indices[1], swaps, cross.is_dominant(limit))
+        converged = cross.is_dominant(limit)
+        if phases_left == 0 or converged.all():
+            break
+        if cross.dtype != torch.float64:  # near the rank's floor, float32 can't tell 1 from 1.05
+            cross.dtype = torch.float64
+            cross.refresh()
+    return CrossSelection(cross.indices[0], cross.indices[1], swaps, converged)
+
+
+def two_sided_unchecked(
+    a: Tensor, start: tuple[Tensor, Tensor], eps: float, max_sweeps: int
+) -> tuple[Tensor, Tensor]:
+    """The same without the last check, for callers that promise nothing of dominance."""
+    cross = Cross(a, start, invert_through_phi)
+    _alternate(cross, squared_limit(1 + eps, a), 2 * max_sweeps, literal=False)
+    return cross.indices[0], cross.indices[1]
 
 
 def two_sided_fixed_work(
@@ -151,6 +179,6 @@ def two_sided_fixed_work(
     turn = min(_TURN, (swaps + 1) // 2)
     for phase, spent in enumerate(range(0, swaps, turn)):
         side, steps = phase % 2, min(turn, swaps - spent)
-        coefficients, indices = cross.coefficients[side], cross.indices[side]
+        coefficients, indices = cross.coefficients(side), cross.indices[side]
         cross.follow(side, swap_in_order_(coefficients, indices, limit, budget, steps, blind=True))
     return cross.indices[0], cross.indices[1]

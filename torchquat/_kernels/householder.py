@@ -8,30 +8,32 @@ H = I − vᴴv; it acts on rows, which are contiguous, so QR factors Aᴴ = L Q
 import torch
 from torch import Tensor
 
+from . import memory
 from .algebra import (
     adjoint,
     conjugate,
     diagonal,
-    identity,
     lower_triangle,
     phase,
-    with_real_diagonal,
 )
 from .embedding import sum_over_units, to_real, turn_rows
+from .gemm import subtract_real_product_
 from .operators import flatten_batch, operator, restore_batch
-from .scaling import norm, scale_of
+from .scaling import column_scales, norm, scale_of
 
-_BLOCK = 32
+_BLOCK = 24
 
 
-def reflector(x: Tensor) -> Tensor:
-    """The v for which x H is zero past its first entry; both are ``(b, n, 4)``."""
-    limits = torch.finfo(x.dtype)
-    v = x / x.abs().amax((1, 2), keepdim=True).clamp_min_(limits.tiny)
-    head = v[:, :1]
-    # A nudge far below rounding gives a zero head, or a zero row, a direction.
-    real = head[..., 0]
-    real.copy_(real.abs().clamp_min_(limits.eps**2).copysign_(real))
+def reflector(x: Tensor, out: Tensor | None = None) -> Tensor:
+    """The v for which x H is zero past its first entry; both are ``(b, n, 4)``.
+
+    x is part of a matrix of size one, beside which eps² is nothing.
+    """
+    v = x.clone() if out is None else out.copy_(x)
+    head = v.narrow(1, 0, 1)
+    # The nudge gives a zero head, or a zero row, a direction, and keeps squares from vanishing.
+    real = head.select(2, 0)
+    torch.copysign(real.abs().clamp_min_(torch.finfo(x.dtype).eps ** 2), real, out=real)
     length = torch.linalg.vector_norm(v, dim=(1, 2), keepdim=True)
     head_length = torch.linalg.vector_norm(head, dim=2, keepdim=True)
     total = length + head_length
@@ -41,15 +43,15 @@ def reflector(x: Tensor) -> Tensor:
 
 def reflect_rows_(a: Tensor, v: Tensor) -> None:
     """A ← A H."""
-    flat, embedded = a.flatten(2), to_real(v[:, None])
-    flat.baddbmm_(torch.bmm(flat, embedded.mT), embedded, alpha=-1)
+    flat, embedded = a.flatten(2), to_real(v.unsqueeze(1))
+    subtract_real_product_(flat, torch.bmm(embedded, flat.mT).mT, embedded)
 
 
 def reflect_columns_(a: Tensor, v: Tensor) -> None:
     """A ← H A."""
     flat = a.flatten(2)
     combination = sum_over_units(torch.bmm(v.mT, flat).unflatten(2, (-1, 4)))
-    flat.baddbmm_(conjugate(v), to_real(combination[:, None]), alpha=-1)
+    subtract_real_product_(flat, conjugate(v), to_real(combination[:, None]))
 
 
 def _reflect_rows_by_block_(a: Tensor, block: Tensor, *, reverse: bool) -> None:
@@ -64,13 +66,18 @@ def _reflect_rows_by_block_(a: Tensor, block: Tensor, *, reverse: bool) -> None:
         left=False,
         unitriangular=True,
     )
-    flat.baddbmm_(weights, embedded, alpha=-1)
+    subtract_real_product_(flat, weights, embedded)
 
 
-def unitary_rows(reflectors: Tensor, count: int, shift: int = 0) -> Tensor:
-    """The first rows of Hₜ ⋯ H₁, for reflectors ``(b, t, n, 4)``; number j starts at j + shift."""
+def unitary_rows(reflectors: Tensor, turns: Tensor, count: int, shift: int = 0) -> Tensor:
+    """``count`` rows of D Hₜ ⋯ H₁, where the diagonal D begins with ``turns`` and goes on with 1.
+
+    ``reflectors`` is ``(b, t, n, 4)``, and number j starts at column j + ``shift``.
+    """
     batch, steps, n, _ = reflectors.shape
-    rows = identity(count, n, reflectors).repeat(batch, 1, 1, 1)
+    rows = memory.empty(reflectors, batch, count, n, 4).zero_()
+    diagonal(rows)[..., 0].fill_(1)
+    diagonal(rows)[:, : turns.shape[1]] = turns
     for start in reversed(range(0, steps, _BLOCK)):
         corner = start + shift
         block = reflectors[:, start : start + _BLOCK, corner:]
@@ -82,12 +89,13 @@ def _triangularize_(work: Tensor) -> Tensor:
     """Make ``work`` lower triangular by reflections from the right, and return them."""
     batch, n, m, _ = work.shape
     steps = min(n, m)
-    reflectors = work.new_zeros(batch, steps, m, 4)
+    reflectors = memory.empty(work, batch, steps, m, 4).zero_()
     for start in range(0, steps, _BLOCK):
         stop = min(start + _BLOCK, steps)
         for j in range(start, stop):
-            v = reflectors[:, j, j:] = reflector(work[:, j, j:])
-            reflect_rows_(work[:, j:stop, j:], v)
+            rows = work.narrow(1, j, stop - j).narrow(2, j, m - j)
+            slot = reflectors.select(1, j).narrow(1, j, m - j)
+            reflect_rows_(rows, reflector(rows.select(1, 0), slot))
         if stop < n:
             block = reflectors[:, start:stop, start:]
             _reflect_rows_by_block_(work[:, stop:, start:], block, reverse=False)
@@ -103,18 +111,14 @@ def _empty_qr(a: Tensor, q_columns: int) -> tuple[Tensor, Tensor]:
 def householder_qr(a: Tensor, q_columns: int) -> tuple[Tensor, Tensor]:
     """The first ``q_columns`` (0, or at least min(m, n)) of Q, and the reduced R."""
     matrices = flatten_batch(a)
-    scale = scale_of(matrices, (1, 3))
+    scale = column_scales(matrices)
     work = adjoint(matrices / scale)
     reflectors = _triangularize_(work)
-    steps = reflectors.shape[1]
-    turn = phase(diagonal(work))
-    r = turn_rows(turn, adjoint(lower_triangle(work[:, :, :steps])))
-    if q_columns:
-        rows = unitary_rows(reflectors, q_columns)
-        rows[:, :steps] = turn_rows(turn, rows[:, :steps])
-    else:
-        rows = reflectors[:, :0]
-    return restore_batch(a, adjoint(rows), with_real_diagonal(r) * scale)
+    turns = phase(diagonal(work))
+    r = turn_rows(turns, adjoint(lower_triangle(work[:, :, : turns.shape[1]]))).mul_(scale)
+    diagonal(r)[..., 1:].zero_()
+    rows = unitary_rows(reflectors, turns, q_columns) if q_columns else reflectors[:, :0]
+    return restore_batch(a, adjoint(rows), r)
 
 
 def _empty_order(a: Tensor) -> Tensor:
@@ -134,5 +138,6 @@ def pivot_order(a: Tensor) -> Tensor:
             chosen = tensor[items, pivot]
             tensor[items, pivot] = tensor[:, j].clone()
             tensor[:, j] = chosen
-        reflect_rows_(work[:, j:, j:], reflector(work[:, j, j:]))
+        row = work[:, j, j:]
+        reflect_rows_(work[:, j:, j:], reflector(row / scale_of(row, (1, 2))))
     return restore_batch(a, order)[0]

@@ -18,7 +18,15 @@ def take_rows(a: Tensor, rows: Tensor) -> Tensor:
 
 def take_columns(a: Tensor, columns: Tensor) -> Tensor:
     """``(b, m, n, 4)`` at columns ``(b, c)``."""
-    return a.gather(2, columns[:, None, :, None].expand(-1, a.shape[1], -1, 4))
+    batch, m, _, _ = a.shape
+    if batch == 1 and m > 256:
+        return a.index_select(2, columns[0])
+    numbers = (4 * columns[..., None] + torch.arange(4, device=a.device)).flatten(1)
+    return (
+        a.flatten(2)
+        .gather(2, numbers[:, None].expand(-1, m, -1))
+        .view(batch, m, columns.shape[1], 4)
+    )
 
 
 def take_filled_rows(a: Tensor, rows: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .algebra import adjoint
+from .gemm import multiply
 from .pivoting import column_norms
-from .product import multiply
 from .scaling import divide_or_zero
 
 Map = Callable[[Tensor], Tensor]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import panels
+from . import memory, panels
 from .algebra import conjugate
 from .elimination import eliminate_, invert_by_elimination
 from .indices import membership, take_columns, take_rows
@@ -33,8 +33,13 @@ def default_max_swaps(k: int) -> int:
 
 def column_panel(a: Tensor, columns: Tensor) -> Tensor:
     """The panel of A[:, columns], zero in the empty slots."""
-    panel = panels.to_panel(take_columns(a, columns.clamp_min(0)))
-    return panel.mul_((columns >= 0)[..., None, None])
+    present, filled = columns.clamp_min(0), (columns >= 0)[..., None, None]
+    batch, m, _, _ = a.shape
+    panel = memory.empty(a, batch, columns.shape[1], 4, m)
+    step = panels.CHUNK if a.is_cpu else m
+    for target, source in zip(panel.split(step, 3), a.split(step, 1), strict=True):
+        target.copy_(take_columns(source, present).permute(0, 2, 3, 1)).mul_(filled)
+    return panel
 
 
 def row_panel(a: Tensor, rows: Tensor) -> Tensor:

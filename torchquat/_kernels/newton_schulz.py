@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .algebra import adjoint
+from .gemm import multiply
 from .operators import without_autograd
-from .product import multiply
 from .scaling import MATRIX, divide_or_zero, norm, scale_of
 
 MAX_ITERATIONS = 150

@@ -1,7 +1,6 @@
 """Turn a kernel into an operator that ``torch.compile`` and ``torch.func`` treat as one step."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,6 +11,8 @@ from .precision import full_precision
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_frame_hook = torch._C._dynamo.eval_frame.get_eval_frame_callback
 
 
 def is_tracked(*tensors: Tensor) -> bool:
@@ -39,8 +40,10 @@ def not_compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Disabling imports the compiler, which takes seconds; unimported, it can't be running.
-        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        # Only where needed, since disabling imports the compiler, which takes seconds.
+        if torch.compiler.is_compiling() or _frame_hook() is not None:
+            return disabled(*args, **kwargs)
+        return function(*args, **kwargs)
 
     return call
 
@@ -110,7 +113,7 @@ def operator(fake: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P,
 
 
 def flatten_batch(matrices: Tensor) -> Tensor:
-    """``(..., m, n, 4)`` as ``(b, m, n, 4)``."""
+    """All but the last three axes as one."""
     return matrices.reshape(matrices.shape[:-3].numel(), *matrices.shape[-3:])
 
 

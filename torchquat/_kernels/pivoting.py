@@ -8,14 +8,14 @@ from torch import Tensor
 
 from .algebra import adjoint, identity, lower_triangle, real_diagonal_matrix, with_real_diagonal
 from .embedding import to_real
+from .gemm import multiply, multiply_by_adjoint
 from .indices import packed, take_filled_rows, take_slots
 from .operators import flatten_batch, operator, restore_batch
-from .product import multiply
 from .sketch import mix_columns, mix_rows
 from .solve import cholesky, solve_real_diagonal
 
-# More pivots than _ONE_BY_ONE are found _BLOCK at a time, on a sketch of the residual.
-_ONE_BY_ONE = 64
+# More pivots than ONE_BY_ONE are found _BLOCK at a time, on a sketch of the residual.
+ONE_BY_ONE = 64
 _BLOCK = 32
 _OVERSAMPLING = 12
 
@@ -49,7 +49,9 @@ def _pivot_one_by_one_(work: Tensor, count: int, floor: Tensor) -> tuple[Tensor,
     for _ in range(count):
         size, pivot = torch.linalg.vector_norm(flat, dim=2).max(1)
         divisor = torch.where(size > floor, size, infinity)
-        direction = rows.index_select(0, pivot + offsets).div_(divisor.view(batch, 1, 1, 1))
+        place = pivot + offsets
+        direction = rows.index_select(0, place).div_(divisor.view(batch, 1, 1, 1))
+        rows.index_fill_(0, place, 0)  # or its rounding could be picked again
         remove_span_(work, direction)
         pivots.append(pivot)
         divisors.append(divisor)
@@ -60,7 +62,7 @@ def _pivot_one_by_one_(work: Tensor, count: int, floor: Tensor) -> tuple[Tensor,
 
 def _polish(basis: Tensor, pivots: Tensor) -> Tensor:
     """One step of Cholesky-QR, which restores what Gram–Schmidt lost of orthogonality."""
-    gram = multiply(basis, adjoint(basis)) + real_diagonal_matrix((pivots < 0).to(basis.dtype))
+    gram = multiply_by_adjoint(basis, basis) + real_diagonal_matrix((pivots < 0).to(basis.dtype))
     eye = identity(gram.shape[1], gram.shape[1], gram)
     return multiply(solve_real_diagonal(cholesky(gram)[0], eye, upper=False), basis)
 
@@ -72,7 +74,7 @@ def pivot_rows_(work: Tensor, count: int) -> tuple[Tensor, Tensor]:
     nested spans, zero in the empty slots. ``work`` is used up.
     """
     floor = rounding_floor(work, count)
-    if count <= _ONE_BY_ONE:
+    if count <= ONE_BY_ONE:
         return _pivot_one_by_one_(work, count, floor)
     pivots, bases = [], []
     for start in range(0, count, _BLOCK):
@@ -85,6 +87,11 @@ def pivot_rows_(work: Tensor, count: int) -> tuple[Tensor, Tensor]:
         if start + size < count:
             remove_span_(work, bases[-1])
     return torch.cat(pivots, 1), torch.cat(bases, 1)
+
+
+def pivot_all_rows_(work: Tensor) -> Tensor:
+    """One row for each column, however small its residual; -1 only once that is exactly zero."""
+    return _pivot_one_by_one_(work, work.shape[2], work.new_zeros(len(work)))[0]
 
 
 def pivot_columns(a: Tensor, count: int) -> Tensor:
@@ -106,8 +113,25 @@ def orthonormalize_rows(a: Tensor) -> tuple[Tensor, Tensor]:
     pivots, basis = pivot_rows_(rows.clone(memory_format=torch.contiguous_format), k)
     basis = _polish(basis, pivots)
     lower = with_real_diagonal(
-        lower_triangle(multiply(take_filled_rows(rows, pivots), adjoint(basis)))
+        lower_triangle(multiply_by_adjoint(take_filled_rows(rows, pivots), basis))
     )
     lower += real_diagonal_matrix((pivots < 0).to(a.dtype))
     picks = take_filled_rows(identity(k, k, a).expand_as(lower), pivots)
     return restore_batch(a, basis, solve_real_diagonal(lower, picks, upper=False))
+
+
+@operator(_empty_basis)
+def orthonormalize_rows_softly(a: Tensor) -> tuple[Tensor, Tensor]:
+    """For float32 rows of a matrix of size one: Q = T A with QᴴQ = Aᴴ (A Aᴴ + δ²)⁻¹ A.
+
+    That is the projector on A's rows, fading out at the rounding floor δ. In float64 the Gram
+    matrix of float32 numbers loses nothing, so one Cholesky-QR does it, with no loop and no pivots.
+    T is good for derivatives only: along dependent rows it is as large as 1/δ.
+    """
+    rows = flatten_batch(a)
+    k = rows.shape[1]
+    floor = rounding_floor(rows, k).double().clamp_min_(torch.finfo(a.dtype).eps)
+    rows, eye = rows.double(), identity(k, k, floor)
+    gram = multiply_by_adjoint(rows, rows) + floor.square_()[..., None, None] * eye
+    t = solve_real_diagonal(cholesky(gram)[0], eye, upper=False)
+    return restore_batch(a, multiply(t, rows).to(a.dtype), t.to(a.dtype))

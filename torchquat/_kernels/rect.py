@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import panels
+from . import memory, panels
 from .algebra import adjoint, identity
 from .embedding import to_real
+from .gemm import multiply, multiply_adjoint
 from .indices import membership, packed
-from .maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .maxvol import DEFAULT_EPS, default_max_swaps, pivot_basis
 from .pivoting import orthonormalize_rows, row_norms
-from .product import multiply
-from .swaps import squared_limit
+from .swaps import fresh_coefficients, squared_limit, swap_until_dominant_
 
 _SHORTLIST = 4096
 _STEPS_A_PASS = 32
@@ -36,10 +36,10 @@ class Goal(NamedTuple):
 def measure(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """W S⁺, the squared lengths of its rows (-inf at ``rows``), and G⁻¹, all computed afresh."""
     q, t = orthonormalize_rows(adjoint(selected))
-    coefficients = panels.times_as_matrix(panel, multiply(adjoint(t), q))
+    coefficients = panels.times_as_matrix(panel, multiply_adjoint(t, q))
     lengths = row_norms(coefficients).square_()
     lengths.masked_fill_(membership(rows, panel.shape[3]), -torch.inf)
-    return coefficients, lengths, multiply(adjoint(t), t)
+    return coefficients, lengths, multiply_adjoint(t, t)
 
 
 def append_row_(gram_inverse: Tensor, row: Tensor, go: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def append_row_(gram_inverse: Tensor, row: Tensor, go: Tensor) -> Tensor:
 
 def shorten_(lengths: Tensor, panel: Tensor, updates: Tensor) -> None:
     """Take from each squared length what the rows ``u`` of ``updates`` explain: |w uᴴ|²."""
-    lengths -= torch.bmm(to_real(updates), panel.flatten(1, 2)).square_().sum(1)
+    lengths -= memory.bmm(to_real(updates), panel.flatten(1, 2)).square_().sum(1)
 
 
 def _grow_(
@@ -127,6 +127,12 @@ def rectangular_maxvol(
 
 def rect_from_maxvol(a: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
     """Algorithm 2 on a tall ``(b, m, k, 4)``, from MaxVol's rows; and the numerical rank."""
-    start = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]))
-    found = rectangular_maxvol(start.coefficients, start.rows, goal, interpolating=True)
-    return found, (start.rows >= 0).sum(1)
+    basis, rows = pivot_basis(a)
+    panel = fresh_coefficients(basis, rows)
+    del basis
+    # MaxVol's own last check is spared: the rows are only a start.
+    most = default_max_swaps(a.shape[2])
+    budget, limit = rows.new_full(rows.shape[:1], most), squared_limit(1 + DEFAULT_EPS, a)
+    rows = swap_until_dominant_(panel, rows, limit, budget, most, literal=False).rows
+    found = rectangular_maxvol(panel, rows, goal, interpolating=True)
+    return found, (rows >= 0).sum(1)

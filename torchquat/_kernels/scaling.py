@@ -26,6 +26,12 @@ def scale_of(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
     return power_of_two(largest_component(x, dims))
 
 
+def column_scales(a: Tensor) -> Tensor:
+    """``scale_of`` each column of ``(..., m, n, 4)``, as ``(..., 1, n, 4)``, which vectorizes."""
+    sizes = largest_component(a, (-3,))
+    return scale_of(sizes, (-1,)).expand_as(sizes).contiguous()
+
+
 def norm(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
     """The Euclidean norm over ``dims``, which are kept, at any scale."""
     scale = scale_of(x, dims)

@@ -17,7 +17,6 @@ from .algebra import (
     modulus,
     phase,
 )
-from .embedding import turn_rows
 from .householder import reflect_columns_, reflect_rows_, reflector, unitary_rows
 from .operators import flatten_batch, operator, restore_batch
 from .scaling import scale_of
@@ -43,10 +42,10 @@ def _bidiagonalize_(work: Tensor) -> tuple[Tensor, Tensor]:
     batch, m, n, _ = work.shape
     left, right = work.new_zeros(batch, n, m, 4), work.new_zeros(batch, n - 1, n, 4)
     for j in range(n):
-        v = left[:, j, j:] = reflector(conjugate(work[:, j:, j]))
+        v = reflector(conjugate(work[:, j:, j]), left[:, j, j:])
         reflect_columns_(work[:, j:, j:], v)
         if j + 1 < n:
-            v = right[:, j, j + 1 :] = reflector(work[:, j, j + 1 :])
+            v = reflector(work[:, j, j + 1 :], right[:, j, j + 1 :])
             reflect_rows_(work[:, j:, j + 1 :], v)
     return left, right
 
@@ -64,9 +63,9 @@ def _tall_svd(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
     left_turn = hamilton(right_turn, main_back)
     band = torch.diag_embed(modulus(main)) + torch.diag_embed(modulus(upper), 1)
     u, values, vh = torch.linalg.svd(band)
-    left_rows = unitary_rows(left, m if full else n)
-    left_rows[:, :n] = _combine_rows(u.mT, turn_rows(left_turn, left_rows[:, :n]))
-    right_rows = _combine_rows(vh, turn_rows(right_turn, unitary_rows(right, n, shift=1)))
+    left_rows = unitary_rows(left, left_turn, m if full else n)
+    left_rows[:, :n] = _combine_rows(u.mT, left_rows[:, :n])
+    right_rows = _combine_rows(vh, unitary_rows(right, right_turn, n, shift=1))
     return left_rows, values * scale.view(-1, 1), right_rows
 
 
@@ -107,11 +106,11 @@ def band_eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     batch, n = work.shape[:2]
     reflectors = work.new_zeros(batch, n - 1, n, 4)
     for j in range(n - 1):
-        v = reflectors[:, j, j + 1 :] = reflector(work[:, j, j + 1 :])
+        v = reflector(work[:, j, j + 1 :], reflectors[:, j, j + 1 :])
         reflect_rows_(work[:, j:, j + 1 :], v)
         reflect_columns_(work[:, j + 1 :, j + 1 :], v)
     upper = diagonal(work, 1)
     band = torch.diag_embed(diagonal(work)[..., 0]) + torch.diag_embed(modulus(upper), -1)
     values, vectors = torch.linalg.eigh(band)
-    rows = turn_rows(_running_products(phase(upper)), unitary_rows(reflectors, n, shift=1))
+    rows = unitary_rows(reflectors, _running_products(phase(upper)), n, shift=1)
     return restore_batch(a, values * scale.view(-1, 1), adjoint(_combine_rows(vectors.mT, rows)))

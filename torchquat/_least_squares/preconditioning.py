@@ -13,7 +13,7 @@ from .._kernels.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
 from .._kernels.operators import without_autograd
 from .._kernels.pivoting import pivot_columns, row_norms
 from .._kernels.rect import rect_from_maxvol
-from .._kernels.scaling import scale_of
+from .._kernels.scaling import column_scales
 from .._kernels.sketch import sample
 from .._kernels.solve import solve_triangular
 from .._selection.inputs import Matrices
@@ -78,7 +78,7 @@ def preconditioner(
     matrices.require_tall("preconditioner", "for a wide system use torch.linalg.lstsq")
     a, m, n = matrices.values, matrices.m, matrices.n
     # The columns' units change neither the selection nor A T, and must not decide the rank.
-    balanced = a / scale_of(a, (1, 3))
+    balanced = a / column_scales(a)
     if choice(method, "method", METHODS) == "rect_maxvol":
         rows = rect_from_maxvol(balanced, rect_goal(tau, None, None, m, n))[0].rows
     elif method == "maxvol":

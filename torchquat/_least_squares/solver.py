@@ -8,9 +8,9 @@ from torch import Tensor
 from .._arguments import choice, integer, nonnegative
 from .._kernels import embedding
 from .._kernels.algebra import adjoint
+from .._kernels.gemm import multiply
 from .._kernels.lsqr import Lsqr, Map
 from .._kernels.operators import flatten_batch, without_autograd
-from .._kernels.product import multiply
 from .._kernels.scaling import largest_component, scale_of
 from .._selection.inputs import Matrices, matrix_components, require_finite
 from .._tensor import QuaternionTensor

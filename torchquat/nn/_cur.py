@@ -8,27 +8,64 @@ from torch import Tensor
 from .._arguments import choice, integer
 from .._cur.result import CORES
 from .._kernels.operators import flatten_batch, operator, restore_batch
+from .._kernels.planes import to_quaternions
+from .._kernels.product import matmul, matmul_adjoint
 from .._kernels.scaling import largest_component, power_of_two
-from .._kernels.skeleton import skeleton
+from .._kernels.skeleton import cross_skeleton, projection_skeleton
 from .._selection.inputs import index_tensor
 from .._selection.registry import METHODS
 from .._selection.results import Selection
 from .._tensor import QuaternionTensor
 
 
-def _empty_indices(a: Tensor, rank: int, method: str, swaps: int | None) -> tuple[Tensor, Tensor]:
-    rows = a.new_empty((*a.shape[:-3], rank), dtype=torch.int64)
+def _empty_indices(
+    planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int | None
+) -> tuple[Tensor, Tensor]:
+    rows = planes.new_empty((*planes.shape[:-3], rank), dtype=torch.int64)
     return rows, torch.empty_like(rows)
 
 
 @operator(_empty_indices)
-def select_in_images(a: Tensor, rank: int, method: str, swaps: int | None) -> tuple[Tensor, Tensor]:
+def select_in_images(
+    planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int | None
+) -> tuple[Tensor, Tensor]:
     """One operator, so that the compiler sees no loop and its graph is the same at any rank."""
-    if a.numel() == 0:
-        return _empty_indices(a, rank, method, swaps)
+    if planes.numel() == 0:
+        return _empty_indices(planes, scale, rank, method, swaps)
     chosen = METHODS[method]
     choose = chosen.with_options(**({"swaps": swaps} if "swaps" in chosen.options else {}))
-    return restore_batch(a, *choose(flatten_batch(a).nan_to_num(0.0), rank))
+    a = to_quaternions(flatten_batch(planes), flatten_batch(scale)).nan_to_num_(0.0)
+    return restore_batch(planes, *choose(a, rank))
+
+
+def _planes_and_scale(images: Tensor) -> tuple[Tensor, Tensor]:
+    """``(b, c, H, W)`` in at least float32, and each image's size: NaN if it isn't finite."""
+    planes = flatten_batch(images).to(torch.promote_types(images.dtype, torch.float32)).contiguous()
+    largest = largest_component(planes)
+    return planes, torch.where(largest.isfinite(), power_of_two(largest), torch.nan)
+
+
+def _approximate(planes: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
+    """Only the thin factors are scaled or turned into quaternions; the images stay as they lie."""
+    _, count, height, width = planes.shape
+    # One gather for both, whose gradient is one image-sized tensor and not two.
+    down, across = torch.arange(height, device=rows.device), torch.arange(width, device=rows.device)
+    in_columns, in_rows = down * width + cols[..., None], rows[..., None] * width + across
+    places = torch.cat((in_columns.flatten(1), in_rows.flatten(1)), 1)
+    taken = planes.flatten(2).gather(2, places[:, None].expand(-1, count, -1)) / scale[..., 0]
+    entries = torch.nn.functional.pad(taken, (0, 0, 4 - count, 0)).mT.contiguous()
+    c, r = entries.split((height * cols.shape[1], rows.shape[1] * width), 1)
+    c, r = c.unflatten(1, in_columns.shape[1:]).transpose(1, 2), r.unflatten(1, in_rows.shape[1:])
+    if core == "cross":
+        parts = cross_skeleton(c, r, rows)
+    else:
+        parts = projection_skeleton(
+            c,
+            r,
+            lambda q: matmul_adjoint(planes, q, planes=count) / scale,
+            soft=planes.dtype == torch.float32,
+        )
+    return matmul(parts.left * scale, parts.right, planes=count)
 
 
 def _in_range(indices: Tensor, size: int, name: str) -> Tensor:
@@ -81,12 +118,12 @@ class CUR(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"rank={self.rank}, method={self.method!r}, core={self.core!r}, swaps={self.swaps}"
 
-    def _channels_last(self, images: Tensor) -> Tensor:
-        """The input as ``(..., H, W, 3 or 4)``, checked."""
+    def _channels_first(self, images: Tensor) -> Tensor:
+        """The input as ``(..., 3 or 4, H, W)``, checked."""
         if isinstance(images, QuaternionTensor):
             if images.ndim < 2:
                 raise ValueError(f"CUR takes quaternions (..., H, W), not {tuple(images.shape)}")
-            pixels = images.components
+            pixels = images.components.movedim(-1, -3)
         elif not isinstance(images, Tensor) or not images.is_floating_point():
             found = images.dtype if isinstance(images, Tensor) else type(images).__name__
             raise TypeError(
@@ -96,8 +133,8 @@ class CUR(torch.nn.Module):
         elif images.ndim < 3 or images.shape[-3] not in (3, 4):
             raise ValueError(f"CUR takes images (..., 3 or 4, H, W), not {tuple(images.shape)}")
         else:
-            pixels = images.movedim(-3, -1)
-        height, width = pixels.shape[-3:-1]
+            pixels = images
+        height, width = pixels.shape[-2:]
         if self.rank > min(height, width):
             raise ValueError(
                 f"rank {self.rank} is above the size of the {height}×{width} image; "
@@ -112,48 +149,34 @@ class CUR(torch.nn.Module):
         batch, device = pixels.shape[:-3], pixels.device
         return [
             _in_range(index_tensor(value, f"indices' {name}", batch, device, self.rank), size, name)
-            for value, name, size in zip(pair, ("rows", "cols"), pixels.shape[-3:-1], strict=True)
+            for value, name, size in zip(pair, ("rows", "cols"), pixels.shape[-2:], strict=True)
         ]
 
     def select(self, images: Tensor) -> Selection:
         """The ``rows`` and ``cols`` ``(..., rank)`` that ``forward`` would take."""
-        pixels = self._channels_last(images).detach()
-        a, _ = _scaled_quaternions(pixels)
-        return Selection(
-            *restore_batch(pixels, *select_in_images(a, self.rank, self.method, self.swaps))
-        )
+        pixels = self._channels_first(images)
+        return Selection(*restore_batch(pixels, *self._choose(*_planes_and_scale(pixels))))
+
+    def _choose(self, planes: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        return select_in_images(planes.detach(), scale, self.rank, self.method, self.swaps)
 
     def forward(self, images: Tensor, indices: Any = None, *, return_indices: bool = False) -> Any:
         """The approximation at ``indices``, a ``Selection`` or ``(rows, cols)``, if they are given.
 
         With ``return_indices`` the result is ``(output, Selection)``.
         """
-        pixels = self._channels_last(images)
-        a, scale = _scaled_quaternions(pixels)
+        pixels = self._channels_first(images)
+        planes, scale = _planes_and_scale(pixels)
         if indices is None:
-            rows, cols = select_in_images(a.detach(), self.rank, self.method, self.swaps)
+            rows, cols = self._choose(planes, scale)
         else:
             rows, cols = self._given_indices(indices, pixels)
-        product = skeleton(a, rows, cols, self.core).product()
-        result = (product[..., 4 - pixels.shape[-1] :] * scale).view(pixels.shape)
-        if not (
-            torch.amp.is_autocast_available(a.device.type)
-            and torch.is_autocast_enabled(a.device.type)
-        ):
-            result = result.to(pixels.dtype)
+        output = _approximate(planes, scale, rows, cols, self.core).view(pixels.shape)
+        device = planes.device.type
+        if not (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)):
+            output = output.to(pixels.dtype)
         if isinstance(images, QuaternionTensor):
-            output: Tensor = QuaternionTensor(result)
-        elif images.stride(-3) == 1:
-            output = result.contiguous().movedim(-1, -3)
-        else:
-            output = result.movedim(-1, -3).contiguous()
+            output = QuaternionTensor(output.movedim(-3, -1).contiguous())
+        elif images.stride(-3) == 1:  # channels last
+            output = output.movedim(-3, -1).contiguous().movedim(-1, -3)
         return (output, Selection(*restore_batch(pixels, rows, cols))) if return_indices else output
-
-
-def _scaled_quaternions(pixels: Tensor) -> tuple[Tensor, Tensor]:
-    """``(b, H, W, 4)`` of size one, in at least float32, and its scale: NaN for a bad image."""
-    pixels = flatten_batch(pixels).to(torch.promote_types(pixels.dtype, torch.float32))
-    largest = largest_component(pixels)
-    scale = torch.where(largest.isfinite(), power_of_two(largest), torch.nan)
-    padded = torch.nn.functional.pad(pixels / scale, (4 - pixels.shape[-1], 0))
-    return padded.contiguous(), scale

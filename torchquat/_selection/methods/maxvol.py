@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.greedy import pivot_start, two_sided_fixed_work, two_sided_maxvol
+from ..._kernels.greedy import pivot_start, two_sided_fixed_work, two_sided_unchecked
 from ..._kernels.maxvol import DEFAULT_EPS
 from ..registry import method
 
@@ -21,5 +21,4 @@ def choose(
     start = pivot_start(a, rank)
     if swaps is not None:
         return two_sided_fixed_work(a, start, eps, integer(swaps, "swaps", 0))
-    found = two_sided_maxvol(a, start, eps, max_sweeps)
-    return found.rows, found.columns
+    return two_sided_unchecked(a, start, eps, max_sweeps)

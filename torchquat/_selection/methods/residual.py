@@ -10,10 +10,10 @@ from torch import Tensor
 from ..._arguments import integer
 from ..._kernels.algebra import adjoint
 from ..._kernels.exchange import best_rows
+from ..._kernels.gemm import multiply
 from ..._kernels.greedy import pivot_start
 from ..._kernels.indices import take_filled_rows
 from ..._kernels.pivoting import orthonormalize_rows
-from ..._kernels.product import multiply
 from ..._kernels.scaling import MATRIX
 from ..._kernels.skeleton import skeleton
 from ..._kernels.subspace import leading_bases
