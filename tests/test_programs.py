@@ -1,0 +1,78 @@
+"""Notebooks, examples and experiments, run as a user runs them."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import torchquat as tq
+from tests.samples import ROOT
+
+pytestmark = pytest.mark.programs
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    loopback = "--master-addr", "127.0.0.1", "--local-addr", "127.0.0.1", "--master-port", port
+    return python("-m", "torch.distributed.run", "--nproc-per-node", 2, *loopback, *arguments)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, monkeypatch):
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
+    kinds = [
+        kind
+        for cell in notebook.cells
+        for out in cell.get("outputs", [])
+        for kind in out.get("data", {})
+    ]
+    assert any(kind.startswith("image/") for kind in kinds)
+
+
+@pytest.mark.parametrize("name", ["selectors", "images", "preconditioning", "motion"])
+def test_an_experiment_writes_its_table_and_plot(name, tmp_path):
+    python("-m", f"scripts.experiments.{name}", "--quick", "--output", tmp_path)
+    table = (tmp_path / f"{name}.md").read_text(encoding="utf-8")
+    assert "| --" in table and "nan" not in table
+    assert tq.io.read_image(tmp_path / f"{name}.png").std() > 0.02
+
+
+@pytest.mark.parametrize("launch", [python, torchrun])
+def test_the_training_example(launch, tmp_path):
+    out = launch(
+        "examples/train_bottleneck.py", "--steps", 10, "--picture", tmp_path / "result.png"
+    )
+    assert out.count(" dB on ") == 3 and "nan" not in out and (tmp_path / "result.png").exists()
+
+
+def test_the_distributed_example():
+    assert "rows were picked" in torchrun("examples/distributed_maxvol.py")
+
+
+def test_the_kernel_matrix_example():
+    last = python("examples/kernel_matrix.py", "--size", 2000).splitlines()[-1]
+    assert float(last.split("error ")[1].split()[0]) < 1e-6
+
+
+def test_the_cuda_check_runs_on_the_cpu():
+    assert python("-m", "scripts.check_cuda", "--device", "cpu").count("| ok") == 12
