@@ -89,6 +89,10 @@ def fake_cuda(monkeypatch):
     """Kernels run on fake CUDA tensors, which refuse host reads and mixed devices."""
     monkeypatch.setattr(operators, "is_traced", lambda tensor: False)
     with FakeTensorMode():
+        try:
+            torch.empty(2, device="cuda")[:1].contiguous()
+        except RuntimeError:
+            pytest.skip("this torch needs a CUDA driver to index fake CUDA tensors")
         yield
 
 

@@ -58,6 +58,7 @@ def test_the_named_products():
     assert torch.allclose(torch.mv(A, x), (A * x).sum(1))
     assert torch.allclose(torch.dot(x, y), (x * y).sum())
     assert torch.allclose(torch.vdot(x, y), (x.conj() * y).sum())
+    assert torch.equal(torch.inverse(input=A), linalg.inv(A=A))
     assert torch.allclose(torch.outer(x, y), x[:, None] * y)
     assert torch.allclose(linalg.multi_dot([x, A, A, y]), x @ A @ A @ y)
 

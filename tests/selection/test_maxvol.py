@@ -15,7 +15,15 @@ from tests.reference import (
     quaternions,
     row_coefficients,
 )
-from tests.samples import DEVICES, DTYPES, HARD_MATRICES, data_files, photograph, randn
+from tests.samples import (
+    DEVICES,
+    DTYPES,
+    HARD_MATRICES,
+    data_files,
+    photograph,
+    randn,
+    with_singular_values,
+)
 
 FILLED = {name: a for name, a in HARD_MATRICES.items() if a.size}
 
@@ -123,6 +131,23 @@ def test_promises_hold_on_hard_matrices(name, dtype, device):
         assert_distinct(core.rows, m)
         assert_distinct(core.cols, k)
         assert core.converged and (core.rank == 0 or largest_coefficient(A, core) <= 1.051)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("rank", [12, 70])
+def test_a_spectrum_that_falls_through_the_rounding_floor_converges(dtype, rank):
+    x = torch.linspace(0, 1, 200, dtype=torch.float64)
+    A = (0.2 * randn(6, 1, 1) * x[:, None] + 1 + x * (1 + 0.5j)).reciprocal().to(dtype)
+    picked = tq.greedy_maxvol(A, rank)
+    assert picked.converged.all() and (picked.rank < rank).all() and picked.swaps.max() < 40
+
+
+@pytest.mark.parametrize("swaps", [None, 64])
+def test_updates_stay_right_where_the_square_of_the_condition_exceeds_float32(swaps):
+    A = quaternions(with_singular_values(np.logspace(0, -9, 24), 90, 70), torch.float32)
+    indices = tq.select(A, 11, swaps=swaps)  # which no last check sets right
+    picked = tq.greedy_maxvol(A.double(), 11, init=(indices.rows, indices.cols), max_sweeps=0)
+    assert np.linalg.cond(phi(picked.core)) > 1e4 and largest_coefficient(A, picked) < 1.06
 
 
 def test_blocked_pivots_find_a_low_rank():

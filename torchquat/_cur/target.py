@@ -81,7 +81,7 @@ def grow_to_target(
     while enough == too_few:
         if too_few == max_rank:
             warnings.warn(
-                f"the target isn't met at rank {max_rank}, the most allowed", stacklevel=4
+                f"the target isn't met at rank {max_rank}, the most allowed", stacklevel=7
             )
             return rows, cols
         count = min(max(_FIRST_BLOCK, too_few // 3), max_rank - too_few)

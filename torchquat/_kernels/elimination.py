@@ -9,7 +9,7 @@ from .embedding import turn_rows
 from .indices import complete, take_rows
 from .operators import flatten_batch, operator, restore_batch
 from .scaling import column_scales
-from .solve import solve_real_diagonal, solve_triangular
+from .solve import solve_real_diagonal
 
 # Columns are eliminated one by one within a group this narrow, and by GEMM between groups.
 _GROUP = 16
@@ -102,11 +102,3 @@ def pivoted_lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rest = take_rows(matrices[:, :, k:], order)
         upper = torch.cat((upper, solve_real_diagonal(strict, rest, upper=False, unit=True)), 2)
     return restore_batch(a, order, strict + identity(m, k, a), upper_triangle(upper) * scale)
-
-
-def invert_by_elimination(core: Tensor) -> Tensor:
-    """B⁻¹ in fixed work. torch's LU, even as ``inv_ex``, reads its pivots back on some devices."""
-    order, lower, upper = pivoted_lu(core)
-    permutation = take_rows(identity(order.shape[1], order.shape[1], core).expand_as(core), order)
-    halfway = solve_real_diagonal(lower, permutation, upper=False, unit=True)
-    return solve_triangular(upper, halfway, upper=True)

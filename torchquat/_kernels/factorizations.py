@@ -64,7 +64,7 @@ def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     else:
         q, r = householder_qr(a, 0 if mode == "r" else q_columns)
     if q_columns > n:
-        r = torch.nn.functional.pad(r, (0, 0, 0, 0, 0, m - n))
+        r = torch.cat((r, r.new_zeros(*r.shape[:-3], m - n, n, 4)), -3)
     return q, r
 
 

@@ -1,29 +1,29 @@
 """Alternating h-greedy MaxVol (the paper's appendix B.1): swaps are judged by their volume."""
 
-import math
 
 import torch
 from torch import Tensor
 
 from . import panels
+from .cross import Cross
 from .greedy import CrossSelection
-from .indices import membership
-from .maxvol import column_panel, row_panel
-from .swaps import fresh_coefficients, padded_core, squared_limit, worst_row
+from .indices import membership, take_rows
+from .swaps import padded_core
 from .volume import log_volume
 
 
-def _try_swaps(panel: Tensor, rows: Tensor, candidates: int, limit: float) -> Tensor:
-    """``rows`` after the first of the most promising swaps that raises the volume enough."""
-    batch, k, _, m = panel.shape
-    squares = panels.squared_moduli(fresh_coefficients(panel, rows))
+def _try_swaps(cross: Cross, side: int, candidates: int) -> Tensor:
+    """A side's indices after its first promising swap that raises the volume enough."""
+    rows, data = cross.indices[side], cross.data(side, cross.indices[1 - side])
+    batch, m, k, _ = data.shape
+    squares = panels.squared_moduli(cross.coefficients(side))
     squares.masked_fill_(membership(rows, m)[:, None], 0)
     promise, entries = squares.flatten(1).topk(min(candidates, k * m))
     trials = rows[:, None].repeat(1, 1 + entries.shape[1], 1)  # trial 0 changes nothing
     trials[:, 1:].scatter_(2, (entries // m)[..., None], (entries % m)[..., None])
-    cores = panels.rows_of(panel, trials.flatten(1).clamp_min(0)).view(-1, k, k, 4)
+    cores = take_rows(data, trials.flatten(1).clamp_min(0)).view(-1, k, k, 4)
     volumes = log_volume(padded_core(cores, trials.flatten(0, 1) >= 0)).view(batch, -1)
-    better = (volumes[:, 1:] - volumes[:, :1] > math.log(limit) / 2) & (promise > 1)
+    better = (volumes[:, 1:] - volumes[:, :1] > cross.limit.log() / 2) & (promise > 1)
     first = (better.long().argmax(1) + 1) * better.any(1)
     return trials.gather(1, first[:, None, None].expand(-1, 1, k))[:, 0]
 
@@ -31,15 +31,15 @@ def _try_swaps(panel: Tensor, rows: Tensor, candidates: int, limit: float) -> Te
 def alternating_maxvol(
     a: Tensor, start: tuple[Tensor, Tensor], candidates: int, eps: float, max_sweeps: int
 ) -> CrossSelection:
-    rows, columns = start
-    limit, swaps = squared_limit(1 + eps, a), rows.new_zeros(a.shape[0])
+    cross, swaps = Cross(a, start, eps), start[0].new_zeros(len(a))
     for _ in range(max_sweeps):
-        new_rows = _try_swaps(column_panel(a, columns), rows, candidates, limit)
-        new_columns = _try_swaps(row_panel(a, new_rows), columns, candidates, limit)
-        made = (new_rows != rows).sum(1) + (new_columns != columns).sum(1)
-        rows, columns, swaps = new_rows, new_columns, swaps + made
+        made = torch.zeros_like(swaps)
+        for side in (0, 1):
+            indices = _try_swaps(cross, side, candidates)
+            made += (indices != cross.indices[side]).sum(1)
+            cross.indices[side] = indices
+            cross.refresh()
+        swaps += made
         if not made.any():
             break
-    sides = (column_panel(a, columns), rows), (row_panel(a, rows), columns)
-    sizes = [worst_row(fresh_coefficients(*side))[0][:, 0] for side in sides]
-    return CrossSelection(rows, columns, swaps, torch.maximum(*sizes) <= limit)
+    return CrossSelection(cross.indices[0], cross.indices[1], swaps, cross.is_dominant())

@@ -34,6 +34,12 @@ def take_filled_rows(a: Tensor, rows: Tensor) -> Tensor:
     return take_rows(a, rows.clamp_min(0)) * (rows >= 0)[..., None, None]
 
 
+def take_filled_columns(a: Tensor, columns: Tensor) -> Tensor:
+    """Like ``take_columns``, with a zero column for each empty slot."""
+    filled = (columns >= 0).to(a.dtype)[:, None, :, None].repeat(1, 1, 1, 4)  # full rows vectorize
+    return take_columns(a, columns.clamp_min(0)).mul_(filled)
+
+
 def take_slots(indices: Tensor, slots: Tensor) -> Tensor:
     """``indices[b, slots[b]]``, empty where the slot is."""
     return indices.gather(1, slots.clamp_min(0)).masked_fill_(slots < 0, -1)

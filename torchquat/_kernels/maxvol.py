@@ -10,12 +10,10 @@ import torch
 from torch import Tensor
 
 from . import memory, panels
-from .algebra import conjugate
-from .elimination import eliminate_, invert_by_elimination
-from .indices import membership, take_columns, take_rows
+from .elimination import eliminate_
+from .indices import membership, take_columns
 from .pivoting import pivot_columns
 from .swaps import (
-    core_inverse,
     fresh_coefficients,
     squared_limit,
     swap_in_order_,
@@ -40,13 +38,6 @@ def column_panel(a: Tensor, columns: Tensor) -> Tensor:
     for target, source in zip(panel.split(step, 3), a.split(step, 1), strict=True):
         target.copy_(take_columns(source, present).permute(0, 2, 3, 1)).mul_(filled)
     return panel
-
-
-def row_panel(a: Tensor, rows: Tensor) -> Tensor:
-    """The panel of A[rows, :]ᴴ: column swaps are row swaps of the adjoint."""
-    signs = conjugate((rows >= 0)[..., None].to(a.dtype).expand(-1, -1, 4))
-    panel = take_rows(a, rows.clamp_min(0)).mT.contiguous()
-    return panel.mul_(signs[..., None])
 
 
 def pivot_basis(a: Tensor, preferred: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -104,5 +95,5 @@ def maxvol_of_panel_(panel: Tensor, eps: float, swaps: int | None = None) -> Ten
     if swaps is None:
         return dominant_rows(panel, rows, eps, default_max_swaps(panel.shape[1])).rows
     limit, budget = squared_limit(1 + eps, panel), rows.new_full(rows.shape[:1], swaps)
-    coefficients = fresh_coefficients(panel, rows, core_inverse(panel, rows, invert_by_elimination))
+    coefficients = fresh_coefficients(panel, rows)
     return swap_in_order_(coefficients, rows, limit, budget, swaps, blind=True).rows

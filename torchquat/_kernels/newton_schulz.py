@@ -53,7 +53,3 @@ def newton_schulz(a: Tensor, rtol: float, max_iterations: int = MAX_ITERATIONS) 
     # X A X drops what has grown in the null spaces; it doubles the error that is left elsewhere.
     x = torch.where(running, x, _sandwich(x, a))
     return Iteration(x / scale, iterations[..., 0, 0, 0], ~running[..., 0, 0, 0])
-
-
-def invert_by_newton_schulz(core: Tensor) -> Tensor:
-    return newton_schulz(core, 0.0).pseudoinverse

@@ -1,6 +1,5 @@
 """MaxVol's swaps, as rank-one updates of a panel of coefficients C = A B⁻¹."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,20 +7,15 @@ from torch import Tensor
 
 from . import panels
 from .algebra import conjugate, identity, real_diagonal_matrix, upper_triangle
+from .division import ThroughPhi, inverse_of
 from .embedding import turn_rows
 from .indices import take_columns
-from .solve import inverse, solve_real_diagonal
-
-Inverter = Callable[[Tensor], Tensor]
+from .solve import solve_real_diagonal
 
 # A panel with more entries than this is searched on a shortlist of its worst rows.
 _SHORTLIST_ABOVE = 2**17
 _SHORTLIST_ENTRIES = 2**15
 _SHORTLIST_SWAPS = 64
-
-
-def invert_through_phi(core: Tensor) -> Tensor:
-    return inverse(core)[0]
 
 
 def squared_limit(bound: float, like: Tensor) -> float:
@@ -42,15 +36,18 @@ def pin_rows_(coefficients: Tensor, rows: Tensor) -> None:
     panels.add_to_rows_(coefficients, present, error * (rows >= 0)[..., None, None])
 
 
-def core_inverse(panel: Tensor, rows: Tensor, invert: Inverter = invert_through_phi) -> Tensor:
-    return invert(padded_core(panels.rows_of(panel, rows.clamp_min(0)), rows >= 0))
-
-
-def fresh_coefficients(panel: Tensor, rows: Tensor, inverse: Tensor | None = None) -> Tensor:
-    """P P[rows]⁻¹, for a panel whose columns are zero where ``rows`` is empty."""
-    coefficients = panels.times(panel, core_inverse(panel, rows) if inverse is None else inverse)
+def interpolate(basis: Tensor, core: Tensor, rows: Tensor) -> Tensor:
+    """The panel W S⁻¹ of a well-conditioned basis W, whose selected ``rows`` are the ``core`` S."""
+    coefficients = panels.times(basis, inverse_of(ThroughPhi(core), core))
     pin_rows_(coefficients, rows)
     return coefficients
+
+
+def fresh_coefficients(basis: Tensor, rows: Tensor) -> Tensor:
+    """``interpolate``, for a basis whose columns are zero where ``rows`` is empty."""
+    return interpolate(
+        basis, padded_core(panels.rows_of(basis, rows.clamp_min(0)), rows >= 0), rows
+    )
 
 
 def worst_row(coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +81,7 @@ class Swaps(NamedTuple):
 def swap_in_order_(
     coefficients: Tensor,
     rows: Tensor,
-    limit: float,
+    limit: float | Tensor,
     budget: Tensor,
     max_steps: int,
     *,
@@ -128,7 +125,12 @@ def replay_(panel: Tensor, history: list[tuple[Tensor, Tensor]]) -> None:
 
 
 def swap_until_dominant_(
-    coefficients: Tensor, rows: Tensor, limit: float, budget: Tensor, max_steps: int, literal: bool
+    coefficients: Tensor,
+    rows: Tensor,
+    limit: float | Tensor,
+    budget: Tensor,
+    max_steps: int,
+    literal: bool,
 ) -> Swaps:
     """Swap until no squared modulus is above ``limit``, or each item has spent its ``budget``."""
     _, k, _, m = coefficients.shape

@@ -6,18 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
+from .._kernels.division import ByNewtonSchulz, Inversion, ThroughPhi
 from .._kernels.gmva import alternating_maxvol
 from .._kernels.greedy import CrossSelection, pivot_start, two_sided_maxvol, usable_start
 from .._kernels.indices import complete, largest, take_columns, take_rows
 from .._kernels.maxvol import default_max_swaps
-from .._kernels.newton_schulz import invert_by_newton_schulz
 from .._kernels.operators import not_compiled, without_autograd
 from .._kernels.pivoting import column_norms, row_norms
-from .._kernels.swaps import invert_through_phi
 from .inputs import Matrices
 from .results import GreedyMaxVolResult
 
-_INVERTERS = {"phi": invert_through_phi, "newton_schulz": invert_by_newton_schulz}
+_INVERSIONS: dict[str, Inversion] = {"phi": ThroughPhi, "newton_schulz": ByNewtonSchulz}
 
 
 @without_autograd
@@ -79,10 +78,10 @@ def greedy_maxvol(
     """
     matrices = Matrices(A)
     eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 0)
-    invert = _INVERTERS[choice(inverse, "inverse", _INVERTERS)]
+    inversion = _INVERSIONS[choice(inverse, "inverse", _INVERSIONS)]
     start = _start(matrices, matrices.check_rank(rank), init)
     search = without_autograd(two_sided_maxvol)
-    return _result(matrices, search(matrices.values, start, eps, max_sweeps, invert, literal))
+    return _result(matrices, search(matrices.values, start, eps, max_sweeps, inversion, literal))
 
 
 @not_compiled

@@ -114,6 +114,8 @@ class QuaternionTensor(Tensor):
             return implementation(*args)
         if kwargs.pop("out", None) is not None:
             raise TypeError("out= isn't supported for quaternions; assign the result, or use copy_")
+        if not args and "input" in kwargs and "condition" not in kwargs:
+            args = (kwargs.pop("input"),)
         return implementation(*args, **kwargs)
 
     @classmethod

@@ -45,9 +45,10 @@ def _setitem(self: QuaternionTensor, index: Any, value: Operand) -> None:
     *("diagonal", "linalg.diagonal", "diag", "diag_embed", "tril", "triu"),
     *("sum", "mean", "cumsum", "trace"),
 )
-def _on_each_component(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _on_each_component(
+    function: Callable[..., Any], input: QuaternionTensor, *rest: Any, **kwargs: Any
+) -> Any:
     """These maps are real-linear, so torch's own, with its arguments and errors, is right."""
-    input, *rest = args or (kwargs.pop("input"),)
     options = (*rest, *kwargs.values())
     if any(isinstance(option, QuaternionTensor) for option in options):
         raise unsupported(function)

@@ -6,9 +6,17 @@ import torch
 from torch import Tensor
 
 from .._arguments import nonnegative
-from .._kernels import panels, solve
-from .._kernels.algebra import adjoint, real_diagonal_matrix
-from .._kernels.indices import complete, membership, take_columns, take_filled_rows, take_slots
+from .._kernels import panels
+from .._kernels.algebra import real_diagonal_matrix
+from .._kernels.division import ThroughPhi
+from .._kernels.indices import (
+    complete,
+    membership,
+    take_columns,
+    take_filled_columns,
+    take_filled_rows,
+    take_slots,
+)
 from .._kernels.maxvol import (
     DEFAULT_EPS,
     column_panel,
@@ -20,7 +28,7 @@ from .._kernels.operators import without_autograd
 from .._kernels.pivoting import pivot_columns
 from .._kernels.rect import Goal, append_row_, measure, shorten_, trimmed
 from .._kernels.swaps import (
-    invert_through_phi,
+    interpolate,
     padded_core,
     pin_rows_,
     squared_limit,
@@ -49,8 +57,7 @@ def _start(shard: Shard) -> tuple[Tensor, Tensor]:
         take_columns(take_filled_rows(pool, winners), columns.clamp_min(0)), rows >= 0
     )
     # A solve is backward stable where a product with an ill-conditioned B⁻¹ is not.
-    data = adjoint(panels.from_panel(column_panel(a, columns)))
-    basis = panels.to_panel(adjoint(solve.solve(adjoint(core), data)[0]))
+    basis = panels.to_panel(ThroughPhi(core).divide(take_filled_columns(a, columns)))
     pin_rows_(basis, shard.local(rows))
     return rows, basis
 
@@ -82,8 +89,7 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
         elif fresh:
             break
         else:
-            coefficients, fresh = panels.times(basis, invert_through_phi(core)), True
-            pin_rows_(coefficients, shard.local(rows))
+            coefficients, fresh = interpolate(basis, core, shard.local(rows)), True
     return _Dominant(rows, coefficients, swaps[:, 0], worst[:, 0] <= limit)
 
 

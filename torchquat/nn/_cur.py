@@ -173,7 +173,7 @@ class CUR(torch.nn.Module):
             rows, cols = self._given_indices(indices, pixels)
         output = _approximate(planes, scale, rows, cols, self.core).view(pixels.shape)
         device = planes.device.type
-        if not (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)):
+        if device == "meta" or not torch.is_autocast_enabled(device):
             output = output.to(pixels.dtype)
         if isinstance(images, QuaternionTensor):
             output = QuaternionTensor(output.movedim(-3, -1).contiguous())

@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.maxvol import column_panel
+from ..._kernels.cross import Cross
 from ..._kernels.rect import Goal, rectangular_maxvol
-from ..._kernels.swaps import fresh_coefficients
 from ..registry import method
 from . import maxvol
 
@@ -16,6 +15,6 @@ def choose(a: Tensor, rank: int, *, row_count: int | None = None) -> tuple[Tenso
     count = min(m, 2 * rank) if row_count is None else row_count
     count = integer(count, "row_count", rank, m, "between the rank and the rows of A")
     rows, columns = maxvol.choose(a, rank)
-    coefficients = fresh_coefficients(column_panel(a, columns), rows)
+    coefficients = Cross(a, (rows, columns), 0.0).coefficients(0)
     found = rectangular_maxvol(coefficients, rows, Goal(0.0, count, count), interpolating=True)
     return found.rows, columns

@@ -1,0 +1,66 @@
+"""Dividing by a square core from the right, without derivatives."""
+
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from .algebra import identity
+from .embedding import to_complex_constant
+from .gemm import multiply, multiply_by_adjoint
+from .newton_schulz import newton_schulz
+
+
+class Divisor(Protocol):
+    """A core B. It is ``stable`` if X = Y B⁻¹ leaves X B − Y at rounding for any κ(B)."""
+
+    stable: ClassVar[bool]
+
+    def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
+        """Y B⁻¹, or Y B⁻ᴴ, for a contiguous ``(b, m, k, 4)``."""
+
+
+Inversion = Callable[[Tensor], Divisor]
+
+
+class ThroughPhi:
+    """By the LU factors of Φ(B). Unlike ``inv_ex`` and ``lu_solve``, it never reads the host."""
+
+    stable: ClassVar[bool] = True
+
+    def __init__(self, core: Tensor) -> None:
+        self._factors, pivots, _ = torch.linalg.lu_factor_ex(to_complex_constant(core))
+        permutation = torch.lu_unpack(self._factors, pivots, unpack_data=False)[0]
+        self._order = torch.view_as_real(permutation)[..., 0].argmax(1)[:, None]
+
+    def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
+        solve = torch.linalg.solve_triangular
+        x = torch.view_as_complex(y.view(*y.shape[:2], 2 * y.shape[2], 2))
+        order = self._order.expand_as(x)
+        if adjoint:  # Φ = P L U
+            x = solve(
+                self._factors.mH, x.gather(2, order), upper=True, left=False, unitriangular=True
+            )
+            x = solve(self._factors.mH, x, upper=False, left=False)
+        else:
+            x = solve(self._factors, x, upper=True, left=False)
+            x = solve(self._factors, x, upper=False, left=False, unitriangular=True)
+            x = x.gather(2, self._order.argsort(2).expand_as(x))
+        return torch.view_as_real(x.resolve_conj()).reshape(y.shape)
+
+
+class ByNewtonSchulz:
+    """By a product with the iterated inverse, in quaternion arithmetic alone."""
+
+    stable: ClassVar[bool] = False
+
+    def __init__(self, core: Tensor) -> None:
+        self._inverse = newton_schulz(core, 0.0).pseudoinverse
+
+    def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
+        return (multiply_by_adjoint if adjoint else multiply)(y, self._inverse)
+
+
+def inverse_of(divisor: Divisor, core: Tensor) -> Tensor:
+    return divisor.divide(identity(core.shape[1], core.shape[1], core).repeat(len(core), 1, 1, 1))
