@@ -172,8 +172,8 @@ def svd(images: list[Tensor]) -> Iterator[Row]:
     )
 
 
-def _layer(batch: Tensor, rank: int, target: float) -> Row:
-    module, phi = tq.nn.CUR(rank), tq.to_complex(tq.from_rgb(batch))
+def _layer(batch: Tensor, rank: int, target: float, swaps: int | None = None) -> Row:
+    module, phi = tq.nn.CUR(rank, swaps=swaps), tq.to_complex(tq.from_rgb(batch))
     weights = torch.randn(batch.shape, generator=torch.Generator().manual_seed(0))
 
     def step(images: Tensor = batch, indices: Any = None) -> tuple[Tensor, Tensor]:
@@ -199,8 +199,9 @@ def _layer(batch: Tensor, rank: int, target: float) -> Row:
 
 
 def layer(images: list[Tensor]) -> Iterator[Row]:
-    yield _layer(crops(images, 32, 64), 16, 2)
-    yield _layer(crops(images, 16, 224), 32, 6)
+    for batch, rank, target in ((crops(images, 32, 64), 16, 2), (crops(images, 16, 224), 32, 6)):
+        yield _layer(batch, rank, target)
+        yield _layer(batch, rank, target, swaps=0)._replace(work="the same, swaps=0")
 
 
 def rect(images: list[Tensor]) -> Iterator[Row]:

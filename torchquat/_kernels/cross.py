@@ -3,13 +3,15 @@
 Side 0 is the rows and side 1 the columns, whose swaps are row swaps of Aᴴ.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
 from . import panels
 from .algebra import adjoint, identity
 from .division import Inversion, ThroughPhi
-from .indices import take_filled_columns, take_filled_rows, take_slots, without_repeats
+from .indices import take_block, take_filled_columns, take_filled_rows, take_slots, without_repeats
 from .pivoting import row_norms
 from .sketch import uniform
 from .swaps import Swaps, padded_core, pin_rows_, squared_limit, worst_row
@@ -33,6 +35,14 @@ class Cross:
         self._eps, self._inversion = eps, inversion
         self.refresh()
 
+    def of_items(self, items: Tensor) -> "Cross":
+        """The search of some items alone. It is to ``follow`` their last swaps before all else."""
+        part = copy.copy(self)
+        part.a, part.limit = self.a.index_select(0, items), self.limit[items]
+        part.indices = [indices[items] for indices in self.indices]
+        part._panels = {side: panel.index_select(0, items) for side, panel in self._panels.items()}
+        return part
+
     def data(self, side: int, others: Tensor) -> Tensor:
         """The matrix whose rows ``side`` chooses among, at indices of the other side."""
         a = self.a
@@ -41,7 +51,7 @@ class Cross:
 
     def _factor(self) -> Tensor:
         rows, columns = self.indices
-        core = take_filled_columns(take_filled_rows(self.a, rows), columns).to(self.dtype)
+        core = take_block(self.a, rows, columns).to(self.dtype)
         self._divisor = self._inversion(padded_core(core, rows >= 0))
         return core
 

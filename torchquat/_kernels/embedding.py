@@ -44,7 +44,7 @@ def to_real(b: Tensor) -> Tensor:
 def to_complex_constant(b: Tensor) -> Tensor:
     """``to_complex`` for a matrix without a derivative, and faster: each row, then j times it."""
     *batch, k, n, _ = b.shape
-    if k * n <= _FEW:
+    if k * n <= (_FEW // 16 if batch else _FEW):
         both = torch.mm(b.reshape(-1, 4), _WITH_J_MULTIPLE.like(b)).view(*batch, k, n, 2, 4)
         return torch.view_as_complex(both.transpose(-3, -2).reshape(*batch, 2 * k, 2 * n, 2))
     rows = b.new_empty(*batch, k, 2, n, 4)

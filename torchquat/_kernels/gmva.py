@@ -1,6 +1,5 @@
 """Alternating h-greedy MaxVol (the paper's appendix B.1): swaps are judged by their volume."""
 
-
 import torch
 from torch import Tensor
 

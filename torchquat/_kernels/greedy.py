@@ -8,7 +8,7 @@ from torch import Tensor
 from .cross import Cross
 from .division import Inversion, ThroughPhi
 from .elimination import eliminate_
-from .indices import take_columns, take_filled_columns, take_rows
+from .indices import take_block, take_filled_columns
 from .maxvol import column_panel, default_max_swaps
 from .pivoting import ONE_BY_ONE, pivot_all_rows_, pivot_columns
 from .scaling import largest_component
@@ -37,7 +37,7 @@ def pivot_start(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 def usable_start(a: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """The given start where its core is invertible, and the pivots' start elsewhere."""
     rank = rows.shape[1]
-    core = take_columns(take_rows(a, rows), columns)
+    core = take_block(a, rows, columns)
     invertible = (pivot_columns(core, rank) >= 0).all(1, keepdim=True)
     invertible &= (largest_component(core) > torch.finfo(a.dtype).eps * largest_component(a))[
         :, 0, 0
@@ -55,21 +55,31 @@ class CrossSelection(NamedTuple):
     converged: Tensor
 
 
-def _alternate(cross: Cross, max_phases: int, literal: bool) -> tuple[Tensor, int]:
-    """Swap until both sides look dominant. Returns each item's swaps, and the phases taken."""
-    rows = cross.indices[0]
-    max_swaps = default_max_swaps(rows.shape[1])
-    swaps, budget = rows.new_zeros(len(rows)), rows.new_full(rows.shape[:1], max_swaps)
+def _alternate(cross: Cross, max_phases: int, literal: bool) -> tuple[Tensor, Tensor, Tensor, int]:
+    """Swap until both sides look dominant: the rows, columns, swaps, and the phases taken."""
+    found = [indices.clone() for indices in cross.indices]
+    max_swaps = default_max_swaps(found[0].shape[1])
+    items = torch.arange(len(cross.a), device=cross.a.device)
+    swaps = torch.zeros_like(items)
     for phase in range(max_phases):
-        side = phase % 2
+        side, budget = phase % 2, torch.full_like(items, max_swaps)
         coefficients, indices = cross.coefficients(side), cross.indices[side]
         done = swap_until_dominant_(coefficients, indices, cross.limit, budget, max_swaps, literal)
-        if done.history:
-            cross.follow(side, done)
-            swaps += done.counts
-        elif phase > 0:
-            return swaps, phase + 1
-    return swaps, max_phases
+        if not done.history:
+            if phase > 0:
+                return found[0], found[1], swaps, phase + 1
+            continue
+        found[side].index_copy_(0, items, done.rows)
+        swaps.index_add_(0, items, done.counts)
+        # An item that sat out a phase is finished. Only a CPU gains by leaving it behind.
+        if (
+            phase > 0
+            and items.is_cpu
+            and 3 * len(busy := done.counts.nonzero()[:, 0]) <= 2 * len(items)
+        ):
+            cross, done, items = cross.of_items(busy), done.of_items(busy), items[busy]
+        cross.follow(side, done)
+    return found[0], found[1], swaps, max_phases
 
 
 def two_sided_maxvol(
@@ -83,25 +93,23 @@ def two_sided_maxvol(
     cross = Cross(a, start, eps, inversion)
     swaps, phases_left = start[0].new_zeros(len(a)), 2 * max_sweeps
     for _ in range(_CHECKS):
-        made, phases = _alternate(cross, phases_left, literal)
+        rows, columns, made, phases = _alternate(cross, phases_left, literal)
         swaps, phases_left = swaps + made, phases_left - phases
         # Only coefficients that no update has touched may declare convergence.
-        cross.refresh()
+        cross = Cross(a, (rows, columns), eps, inversion, cross.dtype)
         converged = cross.is_dominant()
         if phases_left == 0 or converged.all():
             break
         if cross.dtype != torch.float64:
-            cross = Cross(a, (cross.indices[0], cross.indices[1]), eps, inversion, torch.float64)
-    return CrossSelection(cross.indices[0], cross.indices[1], swaps, converged)
+            cross = Cross(a, (rows, columns), eps, inversion, torch.float64)
+    return CrossSelection(rows, columns, swaps, converged)
 
 
 def two_sided_unchecked(
     a: Tensor, start: tuple[Tensor, Tensor], eps: float, max_sweeps: int
 ) -> tuple[Tensor, Tensor]:
     """The same without the last check, for callers that promise nothing of dominance."""
-    cross = Cross(a, start, eps)
-    _alternate(cross, 2 * max_sweeps, literal=False)
-    return cross.indices[0], cross.indices[1]
+    return _alternate(Cross(a, start, eps), 2 * max_sweeps, literal=False)[:2]
 
 
 def two_sided_fixed_work(

@@ -40,6 +40,13 @@ def take_filled_columns(a: Tensor, columns: Tensor) -> Tensor:
     return take_columns(a, columns.clamp_min(0)).mul_(filled)
 
 
+def take_block(a: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """``(b, m, n, 4)`` where ``rows`` and ``columns`` cross; zero in the empty slots."""
+    places = rows.clamp_min(0)[:, :, None] * a.shape[2] + columns.clamp_min(0)[:, None]
+    block = _select(a.flatten(1, 2), places.flatten(1)).view(*places.shape, 4)
+    return block.mul_(((rows >= 0)[:, :, None] & (columns >= 0)[:, None])[..., None])
+
+
 def take_slots(indices: Tensor, slots: Tensor) -> Tensor:
     """``indices[b, slots[b]]``, empty where the slot is."""
     return indices.gather(1, slots.clamp_min(0)).masked_fill_(slots < 0, -1)

@@ -77,6 +77,10 @@ class Swaps(NamedTuple):
     counts: Tensor
     history: list[tuple[Tensor, Tensor]]
 
+    def of_items(self, items: Tensor) -> "Swaps":
+        history = [(slot[items], update[items]) for slot, update in self.history]
+        return Swaps(self.rows[items], self.counts[items], history)
+
 
 def swap_in_order_(
     coefficients: Tensor,
