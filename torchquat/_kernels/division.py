@@ -63,4 +63,7 @@ class ByNewtonSchulz:
 
 
 def inverse_of(divisor: Divisor, core: Tensor) -> Tensor:
-    return divisor.divide(identity(core.shape[1], core.shape[1], core).repeat(len(core), 1, 1, 1))
+    """X = B⁻¹, refined once: the rounding of the factors would otherwise dominate X B − I."""
+    eye = identity(core.shape[1], core.shape[1], core).repeat(len(core), 1, 1, 1)
+    inverse = divisor.divide(eye)
+    return inverse + divisor.divide(eye - multiply(inverse, core))
