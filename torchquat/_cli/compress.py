@@ -145,10 +145,11 @@ def _describe(report: Report) -> str:
 def run(arguments: argparse.Namespace) -> int:
     device, preview = _device(arguments.device), arguments.preview
     outputs, many = _plan(arguments)
+    inputs = options.identities(outputs)
     places = {path: place for place, path in enumerate(outputs)}
     if preview:
         format_for(preview)
-        options.check_output(preview, outputs, arguments.force)
+        options.check_output(preview, inputs, arguments.force)
         if preview.resolve() in (output.resolve() for output in outputs.values()):
             raise ValueError("--preview and -o name the same file")
 
@@ -156,7 +157,7 @@ def run(arguments: argparse.Namespace) -> int:
         def stage(name: str) -> None:
             show_progress((places[path] + _STAGES[name]) / len(places), f"{path.name}: {name}")
 
-        options.check_output(outputs[path], outputs, arguments.force)
+        options.check_output(outputs[path], inputs, arguments.force)
         stage("reading")
         pixels = read_pixels(path).to(device)
         start = time.perf_counter()

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options.check_output(arguments.output, [arguments.input], arguments.force)
+    options.check_output(arguments.output, options.identities([arguments.input]), arguments.force)
     kind = format_for(arguments.output)
     pixels = restore_pixels(read_compressed(arguments.input))
     write_image(arguments.output, pixels)

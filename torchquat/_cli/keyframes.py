@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         import_extra("matplotlib", "plot", "--plot")
         format_for(arguments.plot)
-        options.check_output(arguments.plot, arguments.inputs, arguments.force)
+        options.check_output(arguments.plot, options.identities(arguments.inputs), arguments.force)
     drawn: list[tuple[str, Clip, list[int]]] = []
 
     def pick(path: Path) -> Report:

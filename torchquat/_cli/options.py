@@ -30,12 +30,22 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
 
 
-def check_output(output: Path, inputs: Iterable[Path], force: bool) -> None:
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
+    """What tells these files from all others, by whatever name or link they are reached."""
+    return {_identity(path) for path in paths if os.path.exists(path)}
+
+
+def check_output(output: Path, inputs: set[tuple[int, int]], force: bool) -> None:
     """Refuse an output that can't or mustn't be written, before any work is done."""
     if output.is_dir():
         raise ValueError(f"{output} is a folder; give the name of a file")
     if output.exists():
-        if any(source.exists() and output.samefile(source) for source in inputs):
+        if _identity(output) in inputs:
             raise ValueError(
                 f"{output} is an input, which is never overwritten; choose another name"
             )
