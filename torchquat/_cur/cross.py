@@ -22,7 +22,12 @@ Fetch = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class CrossResult(CURResult):
-    """A ``CURResult`` with the cross core, the ``sweeps`` made, and whether they ``converged``."""
+    """A ``CURResult`` with the cross core, the ``sweeps`` made, and whether they ``converged``.
+
+    >>> A = tq.randn(50, 2) @ tq.randn(2, 40)
+    >>> tq.cross(lambda rows, cols: A[rows][:, cols], A.shape, 2).converged
+    tensor(True)
+    """
 
     sweeps: Tensor
     converged: Tensor

@@ -17,6 +17,10 @@ class CURResult:
     """A ≈ C U R, with ``C`` = A[:, cols] ``(..., m, k)`` and ``R`` = A[rows] ``(..., r, n)``.
 
     ``U`` is ``(..., k, r)``, ``rows`` ``(..., r)`` and ``cols`` ``(..., k)``.
+
+    >>> result = tq.cur(tq.randn(30, 20), 5)
+    >>> result.C.shape, result.reconstruct(rows=slice(3)).shape
+    (torch.Size([30, 5]), torch.Size([3, 20]))
     """
 
     C: QuaternionTensor

@@ -17,7 +17,11 @@ from .result import CORES
 
 @dataclass(frozen=True)
 class TensorCURResult:
-    """The approximate ``image`` ``(..., 3, H, W)``, and its ``rows`` and ``cols`` ``(..., k)``."""
+    """The approximate ``image`` ``(..., 3, H, W)``, and its ``rows`` and ``cols`` ``(..., k)``.
+
+    >>> tq.tensor_cur(torch.rand(2, 3, 20, 30), 5).rows.shape
+    torch.Size([2, 5])
+    """
 
     image: Tensor
     rows: Tensor

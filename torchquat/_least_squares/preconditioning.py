@@ -28,6 +28,11 @@ class Preconditioner:
     """T = ``matrix`` ``(..., n, n)``, built from ``rows`` ``(..., r)``, which -1 pads in a batch.
 
     ``triangle`` ``(..., n, n)`` is the R of A[rows] = Q R. T is R⁻¹, or for "maxvol" R⁻¹Qᴴ.
+
+    >>> A = tq.randn(100, 5)
+    >>> reusable = tq.preconditioner(A)
+    >>> tq.lsqr(A, tq.randn(100), preconditioner=reusable).converged
+    tensor(True)
     """
 
     matrix: QuaternionTensor

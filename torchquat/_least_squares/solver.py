@@ -24,6 +24,10 @@ class LSQRResult:
     """The ``solution``, and for each right-hand side ``iterations``, ``residual``, ``converged``.
 
     ``residual`` is ‖b − A x‖ / ‖b‖. These three are ``(...)`` for a vector b, else ``(..., p)``.
+
+    >>> result = tq.lsqr(tq.randn(100, 5), tq.randn(100, 2))
+    >>> result.solution.shape, result.converged
+    (torch.Size([5, 2]), tensor([True, True]))
     """
 
     solution: QuaternionTensor

@@ -9,7 +9,11 @@ from .._tensor import QuaternionTensor
 
 @dataclass(frozen=True)
 class Selection:
-    """Chosen ``rows`` ``(..., r)`` and ``cols`` ``(..., k)``."""
+    """Chosen ``rows`` ``(..., r)`` and ``cols`` ``(..., k)``.
+
+    >>> tq.Selection(torch.tensor([0, 2]), torch.tensor([1, 3])).cols
+    tensor([1, 3])
+    """
 
     rows: Tensor
     cols: Tensor
@@ -17,7 +21,12 @@ class Selection:
 
 @dataclass(frozen=True)
 class MaxVolResult:
-    """``rows`` ``(..., k)`` and ``coefficients`` ``(..., m, k)``; the others are ``(...)``."""
+    """``rows`` ``(..., k)`` and ``coefficients`` ``(..., m, k)``; the others are ``(...)``.
+
+    >>> picked = tq.maxvol(tq.randn(2, 30, 4))
+    >>> picked.rank, picked.converged
+    (tensor([4, 4]), tensor([True, True]))
+    """
 
     rows: Tensor
     coefficients: QuaternionTensor
@@ -28,7 +37,13 @@ class MaxVolResult:
 
 @dataclass(frozen=True)
 class GreedyMaxVolResult:
-    """``rows`` and ``cols`` ``(..., k)`` and ``core`` ``(..., k, k)``; the others are ``(...)``."""
+    """``rows`` and ``cols`` ``(..., k)`` and ``core`` ``(..., k, k)``; the others are ``(...)``.
+
+    >>> A = tq.randn(30, 20)
+    >>> picked = tq.greedy_maxvol(A, 4)
+    >>> torch.equal(picked.core, A[picked.rows][:, picked.cols])
+    True
+    """
 
     rows: Tensor
     cols: Tensor
@@ -43,6 +58,10 @@ class RectMaxVolResult:
     """``rows`` ``(..., r)`` and ``coefficients`` ``(..., m, r)``; the others are ``(...)``.
 
     Past an item's ``count``, ``rows`` is -1 and the coefficients are zero.
+
+    >>> picked = tq.rect_maxvol(tq.randn(2, 50, 3))
+    >>> torch.equal(picked.count, (picked.rows >= 0).sum(-1))
+    True
     """
 
     rows: Tensor

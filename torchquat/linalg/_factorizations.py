@@ -32,7 +32,11 @@ def qr(A: Tensor, mode: str = "reduced") -> Any:
 
 
 class PivotedQR(NamedTuple):
-    """The result of ``qr_pivoted``: ``A[:, pivots] == Q @ R``."""
+    """``Q`` ``(..., m, k)``, ``R`` ``(..., k, n)``, ``pivots`` ``(..., n)``: A[:, pivots] = Q R.
+
+    >>> tq.linalg.qr_pivoted(tq.eye(3) * torch.tensor([1.0, 3.0, 2.0])).pivots
+    tensor([1, 2, 0])
+    """
 
     Q: QuaternionTensor
     R: QuaternionTensor

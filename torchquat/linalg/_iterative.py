@@ -52,7 +52,12 @@ def svd_lowrank(
 
 @dataclass(frozen=True)
 class NewtonSchulzResult:
-    """``pinv`` ``(..., n, m)``; ``iterations`` and ``converged`` are ``(...)``."""
+    """``pinv`` ``(..., n, m)``; ``iterations`` and ``converged`` are ``(...)``.
+
+    >>> result = tq.linalg.newton_schulz_pinv(tq.randn(6, 3))
+    >>> result.pinv.shape, result.converged
+    (torch.Size([3, 6]), tensor(True))
+    """
 
     pinv: QuaternionTensor
     iterations: Tensor
