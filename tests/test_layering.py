@@ -1,0 +1,36 @@
+"""Imports point down the table in docs/architecture.md."""
+
+import ast
+import importlib.util
+import re
+
+from tests.samples import ROOT
+
+
+def layers():
+    """Each top-level module's row, counted from the top."""
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page.split("## Layers")[1].split("##")[0]
+    cells = [line.split("|")[1] for line in table.splitlines() if line.startswith("| `")]
+    return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)`", cell)}
+
+
+def imported_modules(path):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def test_no_module_imports_from_a_row_above():
+    row, edges = layers(), set()
+    for path in ROOT.glob("torchquat/**/*.py"):
+        top = path.relative_to(ROOT).with_suffix("").parts[1]
+        if top not in ("__init__", "__main__"):
+            ours = (name for name in imported_modules(path) if name.startswith("torchquat."))
+            edges |= {(top, name.split(".")[1]) for name in ours}
+    assert {name for edge in edges for name in edge} == set(row)
+    assert [(source, target) for source, target in edges if row[target] < row[source]] == []
