@@ -32,7 +32,8 @@ class ThroughPhi:
     def __init__(self, core: Tensor) -> None:
         self._factors, pivots, _ = torch.linalg.lu_factor_ex(to_complex_constant(core))
         permutation = torch.lu_unpack(self._factors, pivots, unpack_data=False)[0]
-        self._order = torch.view_as_real(permutation)[..., 0].argmax(1)[:, None]
+        positions = torch.arange(pivots.shape[1], dtype=core.dtype, device=core.device)
+        self._order = (permutation.real * positions[:, None]).sum(1, keepdim=True).long()
 
     def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
         solve = torch.linalg.solve_triangular

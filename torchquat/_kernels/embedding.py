@@ -18,8 +18,7 @@ _UNIT_PRODUCTS = [
 ]
 UNIT_PRODUCTS = Constant(_UNIT_PRODUCTS)
 _ALL_MULTIPLES = Constant([[c for table in _UNIT_PRODUCTS for c in table[v]] for v in range(4)])
-_WITH_J_MULTIPLE = Constant([_UNIT_PRODUCTS[0][v] + _UNIT_PRODUCTS[2][v] for v in range(4)])
-_J_SIGNS = Constant([-1, 1, 1, -1])
+_TIMES_J = Constant(_UNIT_PRODUCTS[2])
 # Up to this many quaternions a matrix the calls set the time, and beyond it the memory passes.
 _FEW = 1024
 # A column of Φ holds X = w + xi above −Ȳ = −y + zi.
@@ -44,15 +43,9 @@ def to_real(b: Tensor) -> Tensor:
 def to_complex_constant(b: Tensor) -> Tensor:
     """``to_complex`` for a matrix without a derivative, and faster: each row, then j times it."""
     *batch, k, n, _ = b.shape
-    if k * n <= (_FEW // 16 if batch else _FEW):
-        both = torch.mm(b.reshape(-1, 4), _WITH_J_MULTIPLE.like(b)).view(*batch, k, n, 2, 4)
-        return torch.view_as_complex(both.transpose(-3, -2).reshape(*batch, 2 * k, 2 * n, 2))
-    rows = b.new_empty(*batch, k, 2, n, 4)
-    rows[..., 0, :, :] = b
-    first, second = torch.view_as_complex(rows.view(*batch, k, 2, n, 2, 2)).unbind(-3)
-    second[..., 0], second[..., 1] = first[..., 1], first[..., 0]
-    rows[..., 1, :, :].mul_(_J_SIGNS.like(b).repeat(n, 1))
-    return _as_complex(rows, 2 * k, 2 * n)
+    b = b.contiguous()  # so that the product is one GEMM
+    both = torch.cat((b, b @ _TIMES_J.like(b)), -2)
+    return torch.view_as_complex(both.view(*batch, 2 * k, 2 * n, 2))
 
 
 def sum_over_units(parts: Tensor, *, conjugate_units: bool = False) -> Tensor:

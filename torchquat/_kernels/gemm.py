@@ -31,12 +31,20 @@ _OUT = Constant(
 
 
 def _eight_products(a: Tensor, b: Tensor) -> Tensor:
-    def sums(table: Constant, x: Tensor) -> Tensor:
-        return memory.bmm(table.like(x)[None], x.reshape(1, -1, 4).mT).view(8, *x.shape[:-1])
-
+    """Four at a time in the same buffers, since fresh memory costs more than a second pass."""
     shape = (*map(max, a.shape[:-3], b.shape[:-3]), a.shape[-3], b.shape[-2])
-    products = torch.matmul(sums(_LEFT, a), sums(_RIGHT, b), out=memory.empty(a, 8, *shape))
-    return memory.bmm(products.view(1, 8, -1).mT, _OUT.like(a)[None]).view(*shape, 4)
+    left, right = (memory.empty(x, 4, *x.shape[:-1]) for x in (a, b))
+    products, result = memory.empty(a, 4, *shape), memory.empty(a, *shape, 4)
+    a, b = a.reshape(-1, 4).T, b.reshape(-1, 4).T
+    for half in (0, 1):
+        to_left, to_right, shares = (
+            table.like(a).chunk(2)[half] for table in (_LEFT, _RIGHT, _OUT)
+        )
+        torch.mm(to_left, a, out=left.view(4, -1))
+        torch.mm(to_right, b, out=right.view(4, -1))
+        torch.matmul(left, right, out=products)
+        result.view(-1, 4).addmm_(products.view(4, -1).T, shares, beta=half)
+    return result
 
 
 def _is_large(a: Tensor, b: Tensor) -> bool:

@@ -83,7 +83,7 @@ def subtract_product_(panel: Tensor, left: Tensor, matrix: Tensor) -> None:
 
 def squared_moduli(panel: Tensor) -> Tensor:
     """``(b, k, m)``."""
-    if panel.shape[1:].numel() <= 2**18:  # fewer calls; for a large panel, too large a temporary
+    if panel.shape[1:].numel() <= 2**14:  # fewer calls, but more memory to pass over
         return (panel * panel).sum(2)
     w, x, y, z = panel.unbind(2)
     return (

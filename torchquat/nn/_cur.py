@@ -53,7 +53,7 @@ def _approximate(planes: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core
     in_columns, in_rows = down * width + cols[..., None], rows[..., None] * width + across
     places = torch.cat((in_columns.flatten(1), in_rows.flatten(1)), 1)
     taken = planes.flatten(2).gather(2, places[:, None].expand(-1, count, -1)) / scale[..., 0]
-    entries = torch.nn.functional.pad(taken, (0, 0, 4 - count, 0)).mT.contiguous()
+    entries = torch.nn.functional.pad(taken.mT, (4 - count, 0)).contiguous()
     c, r = entries.split((height * cols.shape[1], rows.shape[1] * width), 1)
     c, r = c.unflatten(1, in_columns.shape[1:]).transpose(1, 2), r.unflatten(1, in_rows.shape[1:])
     if core == "cross":
