@@ -28,7 +28,12 @@ def images():
 
 
 @pytest.mark.parametrize(
-    ("backend", "options"), [("inductor", {}), ("aot_eager", {"core": "cross", "swaps": 2})]
+    ("backend", "options"),
+    [
+        pytest.param("inductor", {}, marks=pytest.mark.programs),  # builds C++ for a minute
+        ("aot_eager", {}),
+        ("aot_eager", {"core": "cross", "swaps": 2}),
+    ],
 )
 @pytest.mark.parametrize("device", DEVICES)
 def test_it_compiles_to_one_graph(images, backend, options, device):
