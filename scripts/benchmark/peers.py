@@ -184,7 +184,9 @@ def _layer(batch: Tensor, rank: int, target: float, swaps: int | None = None) ->
     def check(ours: tuple[Tensor, Tensor], _: Any) -> str:
         output, gradient = map(error, ours, step(batch.double(), module.select(batch)))
         require(output < 1e-4 and gradient < 1e-2, "float32 is far from float64")
-        return f"from float64: output {output:.0e}, gradient {gradient:.0e}"
+        outputs = ours[0], tq.nn.CUR(rank, core="cross", swaps=swaps)(batch)
+        psnr, cross = (tq.metrics.psnr(batch, x, clamp=True).mean() for x in outputs)
+        return f"gradient error {gradient:.0e}; PSNR {psnr:.2f} dB, cross core {cross:.2f}"
 
     work = f"layer, both passes, {'×'.join(map(str, batch.shape))}, rank {rank}"
     return compare(
