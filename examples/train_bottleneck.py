@@ -101,7 +101,7 @@ def report(models: dict[str, nn.Module], device: torch.device, path: Path) -> No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rank", type=int, default=6)
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--picture", type=Path, default=Path("output/bottleneck.png"))
     arguments = parser.parse_args()

@@ -43,13 +43,13 @@ class Report:
 
     def plots(self, *painters: Callable[[Any], None]) -> None:
         """One panel for each function, which draws on the axes that it is given."""
-        figure = Figure((5.2 * len(painters), 4.2), layout="constrained")
+        figure = Figure((5.2 * len(painters), 4.8), layout="constrained")
         for axes, paint in zip(
             figure.subplots(1, len(painters), squeeze=False)[0], painters, strict=True
         ):
             paint(axes)
             axes.grid(alpha=0.3)
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(fontsize=8)
+                axes.legend(fontsize=8, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
         figure.savefig(self._path.with_suffix(".png"), dpi=90)
         print(f"Wrote {self._path}.md and {self._path}.png")
