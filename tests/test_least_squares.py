@@ -57,7 +57,7 @@ def test_lsqr_agrees_with_a_direct_solve(method, device):
     assert (result.iterations[:, 1] == 0).all() and (result.solution[..., 1] == 0).all()
     for column in (0, 2):
         x, rhs = phi(result.solution[1, :, column, None]), phi(b[:, column, None])
-        assert distance(x, np.linalg.lstsq(phi(A[1]), rhs)[0]) < 1e-8
+        assert distance(x, np.linalg.lstsq(phi(A[1]), rhs, rcond=None)[0]) < 1e-8
         assert result.residual[1, column].item() == pytest.approx(distance(phi(A[1]) @ x, rhs))
 
 

@@ -24,7 +24,7 @@ def test_the_error_is_the_papers_least_squares_on_phi():
     A, rows = randn(30, 8), [3, 9, 20]
     X = phi(A)
     C = X[rows + [row + 30 for row in rows]]
-    expected = distance(np.linalg.lstsq(C.T, X.T)[0].T @ C, X)
+    expected = distance(np.linalg.lstsq(C.T, X.T, rcond=None)[0].T @ C, X)
     assert tq.motion.reconstruction_error(A, [*rows, -1]).item() == pytest.approx(expected)
     assert expected > 0.5 and tq.motion.reconstruction_error(A, range(12)) < 1e-14
 

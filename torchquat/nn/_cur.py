@@ -144,7 +144,7 @@ class CUR(torch.nn.Module):
 
     def _given_indices(self, indices: Any, pixels: Tensor) -> list[Tensor]:
         pair = (indices.rows, indices.cols) if hasattr(indices, "cols") else indices
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:  # torch 2.9 can't compile a |
             raise TypeError("indices must have fields rows and cols, or be a pair (rows, cols)")
         batch, device = pixels.shape[:-3], pixels.device
         return [
