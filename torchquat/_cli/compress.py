@@ -145,7 +145,7 @@ def _describe(report: Report) -> str:
 def run(arguments: argparse.Namespace) -> int:
     device, preview = _device(arguments.device), arguments.preview
     outputs, many = _plan(arguments)
-    inputs = options.identities(outputs)
+    inputs = options.identities(outputs.keys())
     places = {path: place for place, path in enumerate(outputs)}
     if preview:
         format_for(preview)

@@ -32,6 +32,7 @@ class ThroughPhi:
     def __init__(self, core: Tensor) -> None:
         self._factors, pivots, _ = torch.linalg.lu_factor_ex(to_complex_constant(core))
         permutation = torch.lu_unpack(self._factors, pivots, unpack_data=False)[0]
+        # The row of the 1 in each column; a weighted sum is a few times faster than argmax.
         positions = torch.arange(pivots.shape[1], dtype=core.dtype, device=core.device)
         self._order = (permutation.real * positions[:, None]).sum(1, keepdim=True).long()
 
@@ -63,8 +64,9 @@ class ByNewtonSchulz:
         return (multiply_by_adjoint if adjoint else multiply)(y, self._inverse)
 
 
-def inverse_of(divisor: Divisor, core: Tensor) -> Tensor:
+def inverse_of(core: Tensor) -> Tensor:
     """X = B⁻¹, refined once: the rounding of the factors would otherwise dominate X B − I."""
+    divisor = ThroughPhi(core)
     eye = identity(core.shape[1], core.shape[1], core).repeat(len(core), 1, 1, 1)
     inverse = divisor.divide(eye)
     return inverse + divisor.divide(eye - multiply(inverse, core))

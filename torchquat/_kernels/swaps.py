@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import panels
 from .algebra import conjugate, identity, real_diagonal_matrix, upper_triangle
-from .division import ThroughPhi, inverse_of
+from .division import inverse_of
 from .embedding import turn_rows
 from .indices import take_columns
 from .solve import solve_real_diagonal
@@ -38,7 +38,7 @@ def pin_rows_(coefficients: Tensor, rows: Tensor) -> None:
 
 def interpolate(basis: Tensor, core: Tensor, rows: Tensor) -> Tensor:
     """The panel W S⁻¹ of a well-conditioned basis W, whose selected ``rows`` are the ``core`` S."""
-    coefficients = panels.times(basis, inverse_of(ThroughPhi(core), core))
+    coefficients = panels.times(basis, inverse_of(core))
     pin_rows_(coefficients, rows)
     return coefficients
 
