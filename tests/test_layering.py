@@ -1,16 +1,18 @@
-"""Imports point down the table in docs/architecture.md."""
+"""Imports point down the tables in docs/architecture.md."""
 
 import ast
 import importlib.util
 import re
 
+import pytest
+
 from tests.samples import ROOT
 
 
-def layers():
-    """Each top-level module's row, counted from the top."""
+def layers(heading):
+    """Each module's row in the table under ``heading``, counted from the top."""
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    table = page.split("## Layers")[1].split("##")[0]
+    table = page.split(f"## {heading}")[1].split("##")[0]
     cells = [line.split("|")[1] for line in table.splitlines() if line.startswith("| `")]
     return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)`", cell)}
 
@@ -25,12 +27,15 @@ def imported_modules(path):
             yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
-def test_no_module_imports_from_a_row_above():
-    row, edges = layers(), set()
-    for path in ROOT.glob("torchquat/**/*.py"):
-        top = path.relative_to(ROOT).with_suffix("").parts[1]
+@pytest.mark.parametrize(
+    ("heading", "package"), [("Layers", "torchquat"), ("The kernels", "torchquat._kernels")]
+)
+def test_no_module_imports_from_a_row_above(heading, package):
+    row, edges, depth = layers(heading), set(), package.count(".") + 1
+    for path in ROOT.joinpath(*package.split(".")).rglob("*.py"):
+        top = path.relative_to(ROOT).with_suffix("").parts[depth]
         if top not in ("__init__", "__main__"):
-            ours = (name for name in imported_modules(path) if name.startswith("torchquat."))
-            edges |= {(top, name.split(".")[1]) for name in ours}
+            ours = (name for name in imported_modules(path) if name.startswith(f"{package}."))
+            edges |= {(top, name.split(".")[depth]) for name in ours}
     assert {name for edge in edges for name in edge} == set(row)
     assert [(source, target) for source, target in edges if row[target] < row[source]] == []

@@ -10,11 +10,11 @@ from torch import Tensor
 from ._arguments import choice, nonnegative
 from ._cur.result import CORES
 from ._cur.target import grow_to_target
-from ._kernels.gemm import multiply
-from ._kernels.indices import take_columns, take_rows
-from ._kernels.operators import without_autograd
-from ._kernels.pixels import to_pixels, to_unit_range
-from ._kernels.skeleton import skeleton
+from ._kernels.algebra.gemm import multiply
+from ._kernels.algebra.indices import take_columns, take_rows
+from ._kernels.algebra.pixels import to_pixels, to_unit_range
+from ._kernels.runtime.operators import without_autograd
+from ._kernels.skeleton.cores import skeleton
 from ._selection.inputs import Matrices
 from ._selection.registry import Chooser, find_method
 from ._tensor.conversions import from_rgb

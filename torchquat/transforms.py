@@ -10,7 +10,7 @@ from torch import Tensor
 from . import nn
 from ._arguments import integer
 from ._extras import import_extra
-from ._kernels.pixels import to_pixels, to_unit_range
+from ._kernels.algebra.pixels import to_pixels, to_unit_range
 from ._pictures import picture_to_pixels
 
 import_extra("torchvision", "vision", "torchquat.transforms")

@@ -16,7 +16,7 @@ from tqdm import tqdm
 import torchquat as tq
 from scripts import data
 from scripts.experiments.report import Report, parser, timed
-from torchquat._kernels.skeleton import skeleton
+from torchquat._kernels.skeleton.cores import skeleton
 from torchquat._selection.registry import METHODS
 
 CORES = ("projection", "cross")

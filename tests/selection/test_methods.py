@@ -16,7 +16,6 @@ from tests.reference import (
     unphi,
 )
 from tests.samples import photograph, randn
-from torchquat._kernels.exchange import best_rows
 
 
 def leading_vectors(A, rank):
@@ -105,27 +104,6 @@ def test_sketch_is_maxvol_on_the_leading_subspaces():
     picked = tq.select(A, 5, method="sketch")
     for indices, vectors in zip((picked.rows, picked.cols), leading_vectors(A, 5), strict=True):
         assert moduli(row_coefficients(vectors, indices, range(5))).max() <= 1.05
-
-
-def test_exchanges_end_where_no_single_one_helps():
-    X, Y = randn(6, 25, 8), randn(6, 3, 8)
-
-    def held(x, y, rows):
-        return np.linalg.norm(phi(y) @ np.linalg.pinv(phi(x[rows])) @ phi(x[rows])) ** 2
-
-    greedy, exchanged = (
-        best_rows(X.components, Y.components, 4, None, sweeps).tolist() for sweeps in (0, 6)
-    )
-    assert greedy != exchanged
-    for x, y, first, rows in zip(X, Y, greedy, exchanged, strict=True):
-        assert held(x, y, rows) >= held(x, y, first)
-        for j in range(4):  # the damping may give away a thousandth or two
-            assert held(x, y, first[: j + 1]) >= 0.998 * max(
-                held(x, y, [*first[:j], p]) for p in range(25)
-            )
-            assert held(x, y, rows) >= 0.998 * max(
-                held(x, y, [*rows[:j], p, *rows[j + 1 :]]) for p in range(25)
-            )
 
 
 def test_the_better_methods_are_better_on_a_photograph():

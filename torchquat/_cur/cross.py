@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.types import Device
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra import adjoint
-from .._kernels.indices import complete, membership, packed, without_repeats
-from .._kernels.maxvol import default_max_swaps, tall_maxvol
-from .._kernels.operators import not_compiled, without_autograd
-from .._kernels.skeleton import cross_skeleton
-from .._kernels.sketch import sample
+from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.indices import complete, membership, packed, without_repeats
+from .._kernels.algebra.sketch import sample
+from .._kernels.runtime.operators import not_compiled, without_autograd
+from .._kernels.select.maxvol import default_max_swaps, tall_maxvol
+from .._kernels.skeleton.cores import cross_skeleton
 from .._selection.inputs import Matrices
 from .result import CURResult, result_fields
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice, nonnegative
-from .._kernels.indices import take_columns, take_rows
-from .._kernels.operators import not_compiled
-from .._kernels.scaling import MATRIX
-from .._kernels.skeleton import skeleton
+from .._kernels.algebra.indices import take_columns, take_rows
+from .._kernels.algebra.scaling import MATRIX
+from .._kernels.runtime.operators import not_compiled
+from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method
 from .result import CORES, CURResult, result_fields

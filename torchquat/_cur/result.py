@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels.skeleton import Skeleton
+from .._kernels.skeleton.cores import Skeleton
 from .._selection.inputs import Matrices
 from .._tensor import QuaternionTensor
 

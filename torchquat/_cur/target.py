@@ -7,12 +7,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels.algebra import adjoint
-from .._kernels.indices import complete, membership, take_columns, take_rows, without_repeats
-from .._kernels.operators import without_autograd
-from .._kernels.pivoting import orthonormalize_rows, pivot_rows_, remove_span_
-from .._kernels.scaling import scale_of
-from .._kernels.skeleton import skeleton
+from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.indices import (
+    complete,
+    membership,
+    take_columns,
+    take_rows,
+    without_repeats,
+)
+from .._kernels.algebra.scaling import scale_of
+from .._kernels.factor.pivoting import orthonormalize_rows, pivot_rows_, remove_span_
+from .._kernels.runtime.operators import without_autograd
+from .._kernels.skeleton.cores import skeleton
 from .._selection.registry import Chooser
 
 _FIRST_BLOCK = 8

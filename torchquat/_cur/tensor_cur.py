@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice
-from .._kernels.algebra import from_real
-from .._kernels.operators import not_compiled
-from .._kernels.skeleton import skeleton
+from .._kernels.algebra.basics import from_real
+from .._kernels.runtime.operators import not_compiled
+from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method
 from .._tensor.conversions import from_rgb

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice, integer
-from .._kernels.algebra import adjoint, identity
-from .._kernels.householder import householder_qr
-from .._kernels.indices import largest, take_filled_rows
-from .._kernels.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
-from .._kernels.operators import without_autograd
-from .._kernels.pivoting import pivot_columns, row_norms
-from .._kernels.rect import rect_from_maxvol
-from .._kernels.scaling import column_scales
-from .._kernels.sketch import sample
-from .._kernels.solve import solve_triangular
+from .._kernels.algebra.basics import adjoint, identity
+from .._kernels.algebra.indices import largest, take_filled_rows
+from .._kernels.algebra.scaling import column_scales
+from .._kernels.algebra.sketch import sample
+from .._kernels.factor.householder import householder_qr
+from .._kernels.factor.pivoting import pivot_columns, row_norms
+from .._kernels.factor.solve import solve_triangular
+from .._kernels.runtime.operators import without_autograd
+from .._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .._kernels.select.rect import rect_from_maxvol
 from .._selection.inputs import Matrices
 from .._selection.tall import rect_goal
 from .._tensor import QuaternionTensor

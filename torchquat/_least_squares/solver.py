@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
-from .._kernels import embedding
-from .._kernels.algebra import adjoint
-from .._kernels.gemm import multiply
-from .._kernels.lsqr import Lsqr, Map
-from .._kernels.operators import flatten_batch, without_autograd
-from .._kernels.scaling import largest_component, scale_of
+from .._kernels.algebra import embedding
+from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.gemm import multiply
+from .._kernels.algebra.scaling import largest_component, scale_of
+from .._kernels.factor.lsqr import Lsqr, Map
+from .._kernels.runtime.operators import flatten_batch, without_autograd
 from .._selection.inputs import Matrices, matrix_components, require_finite
 from .._tensor import QuaternionTensor
 from .._tensor.operands import promote

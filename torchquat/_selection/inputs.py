@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer
-from .._kernels.indices import without_repeats
-from .._kernels.operators import flatten_batch
-from .._kernels.scaling import largest_component, power_of_two
+from .._kernels.algebra.indices import without_repeats
+from .._kernels.algebra.scaling import largest_component, power_of_two
+from .._kernels.runtime.operators import flatten_batch
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of
 

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from .._arguments import choice
-from .._kernels.indices import complete
-from .._kernels.operators import without_autograd
+from .._kernels.algebra.indices import complete
+from .._kernels.runtime.operators import without_autograd
 from . import methods
 
 Chooser = Callable[[Tensor, int], tuple[Tensor, Tensor]]

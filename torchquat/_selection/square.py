@@ -6,13 +6,13 @@ from typing import Any
 from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
-from .._kernels.division import ByNewtonSchulz, Inversion, ThroughPhi
-from .._kernels.gmva import alternating_maxvol
-from .._kernels.greedy import CrossSelection, pivot_start, two_sided_maxvol, usable_start
-from .._kernels.indices import complete, largest, take_columns, take_rows
-from .._kernels.maxvol import default_max_swaps
-from .._kernels.operators import not_compiled, without_autograd
-from .._kernels.pivoting import column_norms, row_norms
+from .._kernels.algebra.indices import complete, largest, take_columns, take_rows
+from .._kernels.factor.division import ByNewtonSchulz, Inversion, ThroughPhi
+from .._kernels.factor.pivoting import column_norms, row_norms
+from .._kernels.runtime.operators import not_compiled, without_autograd
+from .._kernels.select.gmva import alternating_maxvol
+from .._kernels.select.greedy import CrossSelection, pivot_start, two_sided_maxvol, usable_start
+from .._kernels.select.maxvol import default_max_swaps
 from .inputs import Matrices
 from .results import GreedyMaxVolResult
 

@@ -6,15 +6,21 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels import panels
-from .._kernels.algebra import adjoint
-from .._kernels.indices import complete, take_columns, take_filled_rows, without_repeats
-from .._kernels.maxvol import default_max_swaps, pivot_basis, tall_maxvol
-from .._kernels.operators import is_tracked, not_compiled, without_autograd
-from .._kernels.product import matmul
-from .._kernels.rect import Goal, RectSelection, rect_from_maxvol, rectangular_maxvol, trimmed
-from .._kernels.skeleton import RowSpace
-from .._kernels.swaps import pin_rows_
+from .._kernels.algebra import panels
+from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.indices import complete, take_columns, take_filled_rows, without_repeats
+from .._kernels.algebra.product import matmul
+from .._kernels.runtime.operators import is_tracked, not_compiled, without_autograd
+from .._kernels.select.maxvol import default_max_swaps, pivot_basis, tall_maxvol
+from .._kernels.select.rect import (
+    Goal,
+    RectSelection,
+    rect_from_maxvol,
+    rectangular_maxvol,
+    trimmed,
+)
+from .._kernels.select.swaps import pin_rows_
+from .._kernels.skeleton.cores import RowSpace
 from .inputs import Matrices
 from .results import MaxVolResult, RectMaxVolResult
 

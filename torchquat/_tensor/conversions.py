@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._kernels import embedding
-from .._kernels.pixels import to_unit_range
+from .._kernels.algebra import embedding
+from .._kernels.algebra.pixels import to_unit_range
 from .._pictures import picture_to_pixels
 from .core import QuaternionTensor
 from .operands import components_of

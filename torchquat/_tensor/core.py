@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
 
-from .._kernels.operators import not_compiled
+from .._kernels.runtime.operators import not_compiled
 from .dispatch import TABLE, unsupported
 from .printing import format_quaternions
 

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .._arguments import nonnegative
-from .._kernels import panels
-from .._kernels.algebra import real_diagonal_matrix
-from .._kernels.division import ThroughPhi
-from .._kernels.indices import (
+from .._kernels.algebra import panels
+from .._kernels.algebra.basics import real_diagonal_matrix
+from .._kernels.algebra.indices import (
     complete,
     membership,
     take_columns,
@@ -17,17 +16,18 @@ from .._kernels.indices import (
     take_filled_rows,
     take_slots,
 )
-from .._kernels.maxvol import (
+from .._kernels.factor.division import ThroughPhi
+from .._kernels.factor.pivoting import pivot_columns
+from .._kernels.runtime.operators import without_autograd
+from .._kernels.select.maxvol import (
     DEFAULT_EPS,
     column_panel,
     default_max_swaps,
     maxvol_of_panel_,
     pivot_basis,
 )
-from .._kernels.operators import without_autograd
-from .._kernels.pivoting import pivot_columns
-from .._kernels.rect import Goal, append_row_, measure, shorten_, trimmed
-from .._kernels.swaps import (
+from .._kernels.select.rect import Goal, append_row_, measure, shorten_, trimmed
+from .._kernels.select.swaps import (
     interpolate,
     padded_core,
     pin_rows_,

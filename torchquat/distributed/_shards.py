@@ -7,9 +7,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._kernels import panels
-from .._kernels.operators import flatten_batch
-from .._kernels.scaling import largest_component, power_of_two
+from .._kernels.algebra import panels
+from .._kernels.algebra.scaling import largest_component, power_of_two
+from .._kernels.runtime.operators import flatten_batch
 from .._selection.inputs import matrix_components, require_finite
 
 

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._kernels.pixels import to_pixels, to_unit_range
+from .._kernels.algebra.pixels import to_pixels, to_unit_range
 from .._pictures import FormatError, notify, picture_to_pixels
 from ._atomic import FilePath, atomic_write
 

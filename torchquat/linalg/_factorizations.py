@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import factorizations, solve
-from .._kernels.algebra import adjoint, from_real
-from .._kernels.householder import pivot_order
+from .._kernels.algebra.basics import adjoint, from_real
+from .._kernels.factor import factorizations, solve
+from .._kernels.factor.householder import pivot_order
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, raise_where, results
 

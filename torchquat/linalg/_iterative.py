@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra import adjoint
-from .._kernels.factorizations import as_pseudoinverse_of, qr
-from .._kernels.newton_schulz import MAX_ITERATIONS, newton_schulz
-from .._kernels.product import adjoint_matmul, matmul
-from .._kernels.sketch import draw
+from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.product import adjoint_matmul, matmul
+from .._kernels.algebra.sketch import draw
+from .._kernels.factor.factorizations import as_pseudoinverse_of, qr
+from .._kernels.factor.newton_schulz import MAX_ITERATIONS, newton_schulz
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, results
 from ._spectral import svd

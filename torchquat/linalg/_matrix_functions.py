@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer
-from .._kernels.algebra import identity
-from .._kernels.analytic import repeated_product
-from .._kernels.embedding import from_complex, to_complex
-from .._kernels.product import matmul
+from .._kernels.algebra.analytic import repeated_product
+from .._kernels.algebra.basics import identity
+from .._kernels.algebra.embedding import from_complex, to_complex
+from .._kernels.algebra.product import matmul
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix
 from ._solve import inv

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels import solve as kernels
-from .._kernels.algebra import adjoint
+from .._kernels.algebra.basics import adjoint
+from .._kernels.factor import solve as kernels
 from .._tensor import QuaternionTensor
 from ._inputs import (
     check_matrix,

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import factorizations
-from .._kernels.algebra import adjoint, with_real_diagonal
-from .._kernels.embedding import to_complex
-from .._kernels.scaling import scale_of
+from .._kernels.algebra.basics import adjoint, with_real_diagonal
+from .._kernels.algebra.embedding import to_complex
+from .._kernels.algebra.scaling import scale_of
+from .._kernels.factor import factorizations
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, raise_where, results
 

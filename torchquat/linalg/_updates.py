@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._kernels import solve
-from .._kernels.algebra import adjoint, conjugate, identity, modulus, reciprocal
-from .._kernels.product import chain, matmul
-from .._kernels.scaling import norm
+from .._kernels.algebra.basics import adjoint, conjugate, identity, modulus, reciprocal
+from .._kernels.algebra.product import chain, matmul
+from .._kernels.algebra.scaling import norm
+from .._kernels.factor import solve
 from .._tensor import QuaternionTensor
 from ._inputs import check_matrix, linalg, quaternions, raise_where
 

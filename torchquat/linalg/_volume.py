@@ -5,7 +5,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from .._kernels.volume import log_volume as log_volume_kernel
+from .._kernels.factor.volume import log_volume as log_volume_kernel
 from ._inputs import linalg, matrix
 
 

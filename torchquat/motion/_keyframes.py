@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .. import linalg
 from .._arguments import integer, nonnegative
-from .._kernels.indices import take_filled_rows
-from .._kernels.operators import without_autograd
-from .._kernels.pivoting import orthonormalize_rows, remove_span_
-from .._kernels.scaling import divide_or_zero, norm
+from .._kernels.algebra.indices import take_filled_rows
+from .._kernels.algebra.scaling import divide_or_zero, norm
+from .._kernels.factor.pivoting import orthonormalize_rows, remove_span_
+from .._kernels.runtime.operators import without_autograd
 from .._selection.inputs import Matrices, index_tensor
 from .._selection.tall import rect_maxvol
 from .._tensor import QuaternionTensor

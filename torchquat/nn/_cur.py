@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._arguments import choice, integer
 from .._cur.result import CORES
-from .._kernels.operators import flatten_batch, operator, restore_batch
-from .._kernels.planes import to_quaternions
-from .._kernels.product import matmul, matmul_adjoint
-from .._kernels.scaling import largest_component, power_of_two
-from .._kernels.skeleton import cross_skeleton, projection_skeleton
+from .._kernels.algebra.planes import to_quaternions
+from .._kernels.algebra.product import matmul, matmul_adjoint
+from .._kernels.algebra.scaling import largest_component, power_of_two
+from .._kernels.runtime.operators import flatten_batch, operator, restore_batch
+from .._kernels.skeleton.cores import cross_skeleton, projection_skeleton
 from .._selection.inputs import index_tensor
 from .._selection.registry import METHODS
 from .._selection.results import Selection

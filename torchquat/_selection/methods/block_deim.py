@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.algebra import adjoint
-from ..._kernels.deim import adaptive_block_deim
-from ..._kernels.maxvol import DEFAULT_EPS
-from ..._kernels.spectral import band_svd
+from ..._kernels.algebra.basics import adjoint
+from ..._kernels.factor.spectral import band_svd
+from ..._kernels.select.deim import adaptive_block_deim
+from ..._kernels.select.maxvol import DEFAULT_EPS
 from ..registry import method
 
 

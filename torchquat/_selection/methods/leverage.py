@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._kernels.indices import largest
-from ..._kernels.pivoting import column_norms, row_norms
-from ..._kernels.spectral import band_svd
+from ..._kernels.algebra.indices import largest
+from ..._kernels.factor.pivoting import column_norms, row_norms
+from ..._kernels.factor.spectral import band_svd
 from ..registry import method
 
 

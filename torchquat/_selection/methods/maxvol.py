@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.greedy import pivot_start, two_sided_fixed_work, two_sided_unchecked
-from ..._kernels.maxvol import DEFAULT_EPS
+from ..._kernels.select.greedy import pivot_start, two_sided_fixed_work, two_sided_unchecked
+from ..._kernels.select.maxvol import DEFAULT_EPS
 from ..registry import method
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..._kernels.indices import largest
-from ..._kernels.pivoting import column_norms, row_norms
+from ..._kernels.algebra.indices import largest
+from ..._kernels.factor.pivoting import column_norms, row_norms
 from ..registry import method
 
 

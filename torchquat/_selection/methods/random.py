@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._kernels.sketch import sample
+from ..._kernels.algebra.sketch import sample
 from ..registry import method
 
 

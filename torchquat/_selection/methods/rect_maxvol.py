@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.cross import Cross
-from ..._kernels.rect import Goal, rectangular_maxvol
+from ..._kernels.select.cross import Cross
+from ..._kernels.select.rect import Goal, rectangular_maxvol
 from ..registry import method
 from . import maxvol
 

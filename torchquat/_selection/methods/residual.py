@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.algebra import adjoint
-from ..._kernels.exchange import best_rows
-from ..._kernels.gemm import multiply
-from ..._kernels.greedy import pivot_start
-from ..._kernels.indices import take_filled_rows
-from ..._kernels.pivoting import orthonormalize_rows
-from ..._kernels.scaling import MATRIX
-from ..._kernels.skeleton import skeleton
-from ..._kernels.subspace import leading_bases
+from ..._kernels.algebra.basics import adjoint
+from ..._kernels.algebra.gemm import multiply
+from ..._kernels.algebra.indices import take_filled_rows
+from ..._kernels.algebra.scaling import MATRIX
+from ..._kernels.factor.pivoting import orthonormalize_rows
+from ..._kernels.factor.subspace import leading_bases
+from ..._kernels.select.exchange import best_rows
+from ..._kernels.select.greedy import pivot_start
+from ..._kernels.skeleton.cores import skeleton
 from ..registry import method
 
 

@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.algebra import adjoint
-from ..._kernels.maxvol import DEFAULT_EPS, maxvol_of_panel_
-from ..._kernels.panels import to_panel
-from ..._kernels.subspace import leading_bases
+from ..._kernels.algebra.basics import adjoint
+from ..._kernels.algebra.panels import to_panel
+from ..._kernels.factor.subspace import leading_bases
+from ..._kernels.select.maxvol import DEFAULT_EPS, maxvol_of_panel_
 from ..registry import method
 
 

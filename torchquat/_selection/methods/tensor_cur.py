@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._kernels.pivoting import column_norms, row_norms
-from ..._kernels.sketch import sample
+from ..._kernels.algebra.sketch import sample
+from ..._kernels.factor.pivoting import column_norms, row_norms
 from ..registry import method
 
 

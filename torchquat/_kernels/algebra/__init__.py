@@ -1,0 +1,1 @@
+"""Arithmetic, products, layouts and index sets."""

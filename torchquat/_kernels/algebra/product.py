@@ -1,0 +1,94 @@
+"""Differentiable matrix products, in full precision in both passes.
+
+For A = L Q the three products L Q, A Qᴴ and Lᴴ A are each other's derivatives, so one function
+serves them all, to any order. A may be kept as ``planes`` (see that module).
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..runtime.operators import is_tracked, operator
+from . import gemm
+from . import planes as planar
+
+
+def _empty_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
+    batch = torch.broadcast_shapes(x.shape[:-3], y.shape[:-3])
+    if form == "LQ":
+        m, n = x.shape[-3], y.shape[-2]
+        return x.new_empty((*batch, planes, m, n) if planes else (*batch, m, n, 4))
+    if form == "AQh":
+        return x.new_empty((*batch, x.shape[-2 if planes else -3], y.shape[-3], 4))
+    return x.new_empty((*batch, x.shape[-2], y.shape[-1 if planes else -2], 4))
+
+
+@operator(_empty_product)
+def product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
+    x, y = x.contiguous(), y.contiguous()  # or torch may multiply item by item
+    if form == "LQ":
+        return planar.product_as_planes(x, y, planes) if planes else gemm.multiply(x, y)
+    if form == "AQh":
+        return (planar.planes_by_adjoint if planes else gemm.multiply_by_adjoint)(x, y)
+    return (planar.adjoint_by_planes if planes else gemm.multiply_adjoint)(x, y)
+
+
+class _Product(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
+        return product(x, y, form, planes)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.form, ctx.planes = inputs[2:]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, y = ctx.saved_tensors
+        for_x, for_y = {
+            "LQ": ((grad, y, "AQh"), (x, grad, "LhA")),
+            "AQh": ((grad, y, "LQ"), (grad, x, "LhA")),
+            "LhA": ((y, grad, "AQh"), (x, grad, "LQ")),
+        }[ctx.form]
+        grad_x = (
+            _apply(*for_x, ctx.planes).sum_to_size(x.shape) if ctx.needs_input_grad[0] else None
+        )
+        grad_y = (
+            _apply(*for_y, ctx.planes).sum_to_size(y.shape) if ctx.needs_input_grad[1] else None
+        )
+        return grad_x, grad_y, None, None
+
+
+def _apply(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
+    if x.ndim != y.ndim:
+        x, y = x[(None,) * (y.ndim - x.ndim)], y[(None,) * (x.ndim - y.ndim)]
+    if not is_tracked(x, y):
+        return product(x, y, form, planes)
+    # The compiler wants distinct inputs.
+    return _Product.apply(x, y.view_as(y) if x is y else y, form, planes)
+
+
+def matmul(left: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
+    """L Q, for ``(..., m, k, 4)`` and ``(..., k, n, 4)``; as that many ``planes`` if not 0."""
+    return _apply(left, q, "LQ", planes)
+
+
+def matmul_adjoint(a: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
+    """A Qᴴ."""
+    return _apply(a, q, "AQh", planes)
+
+
+def adjoint_matmul(left: Tensor, a: Tensor) -> Tensor:
+    """Lᴴ A."""
+    return _apply(left, a, "LhA", 0)
+
+
+def chain(first: Tensor, *rest: Tensor) -> Tensor:
+    """The product of several matrices, from left to right."""
+    for factor in rest:
+        first = matmul(first, factor)
+    return first

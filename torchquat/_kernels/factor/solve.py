@@ -1,0 +1,69 @@
+"""Inverses and linear systems through Φ. Differentiable, and nothing here reads the host."""
+
+import torch
+from torch import Tensor
+
+from ..algebra import embedding
+from ..algebra.basics import (
+    adjoint,
+    conjugate,
+    diagonal,
+    hamilton,
+    lower_triangle,
+    phase,
+    upper_triangle,
+    with_real_diagonal,
+)
+from ..algebra.scaling import scale_of
+
+
+def _quaternion_position(info: Tensor) -> Tensor:
+    """LAPACK's one-based position of a failure in Φ, as a position in the quaternion matrix."""
+    return (info + 1) // 2
+
+
+def inverse(a: Tensor) -> tuple[Tensor, Tensor]:
+    """A⁻¹ and LAPACK's ``info``."""
+    scale = scale_of(a)  # complex division squares its operands
+    phi, info = torch.linalg.inv_ex(embedding.to_complex(a / scale))
+    return embedding.from_complex(phi) / scale, _quaternion_position(info)
+
+
+def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A⁻¹ B and LAPACK's ``info``."""
+    scale = scale_of(a)
+    columns = embedding.to_complex_columns(b)
+    columns = columns[(None,) * (a.ndim - b.ndim)]  # or torch may take it for a batch of vectors
+    solution, info = torch.linalg.solve_ex(embedding.to_complex(a / scale), columns)
+    return embedding.from_complex_columns(solution) / scale, _quaternion_position(info)
+
+
+def solve_real_diagonal(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -> Tensor:
+    """A⁻¹ B for a triangular A with a real diagonal, whose Φ is triangular too."""
+    solution = torch.linalg.solve_triangular(
+        embedding.to_complex(a), embedding.to_complex_columns(b), upper=upper, unitriangular=unit
+    )
+    return embedding.from_complex_columns(solution)
+
+
+def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -> Tensor:
+    """A⁻¹ B, reading one triangle of A."""
+    triangle = upper_triangle if upper else lower_triangle
+    if unit:
+        return solve_real_diagonal(triangle(a, 1 if upper else -1), b, upper=upper, unit=True)
+    # Turning each equation by a unit quaternion, from the left, makes its diagonal entry real.
+    pivots = diagonal(a)
+    turn, scale = conjugate(phase(pivots))[..., None, :], scale_of(pivots, (-1,))[..., None]
+    a = with_real_diagonal(hamilton(turn, triangle(a) / scale))
+    return solve_real_diagonal(a, hamilton(turn, b / scale), upper=upper)
+
+
+def solve_triangular_right(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -> Tensor:
+    """B A⁻¹, reading one triangle of A."""
+    return adjoint(solve_triangular(adjoint(a), adjoint(b), upper=not upper, unit=unit))
+
+
+def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factor of the Hermitian matrix in A's lower triangle, and LAPACK's ``info``."""
+    factor, info = torch.linalg.cholesky_ex(embedding.to_complex(with_real_diagonal(a)))
+    return with_real_diagonal(embedding.from_complex(factor)), _quaternion_position(info)

@@ -1,0 +1,18 @@
+"""Leading subspaces by randomized subspace iteration, on matrices of moderate scale."""
+
+from torch import Tensor
+
+from ..algebra.basics import adjoint
+from ..algebra.gemm import multiply, multiply_by_adjoint
+from ..algebra.sketch import mix_rows
+from .pivoting import orthonormalize_rows
+
+
+def leading_bases(a: Tensor, rank: int, power_iterations: int) -> tuple[Tensor, Tensor]:
+    """Orthonormal or zero rows that span, nearly, the leading left and right singular vectors."""
+    right = orthonormalize_rows(mix_rows(a, rank))[0]
+    for step in range(power_iterations + 1):
+        left = orthonormalize_rows(adjoint(multiply_by_adjoint(a, right)))[0]
+        if step < power_iterations:
+            right = orthonormalize_rows(multiply(left, a))[0]
+    return left, right

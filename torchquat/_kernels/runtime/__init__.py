@@ -1,0 +1,1 @@
+"""What kernels need of torch: operators, precision, and the choice of back end."""

@@ -1,0 +1,139 @@
+"""The paper's Algorithm 2: append the row with the longest coefficients until all are short.
+
+For a panel W with selected rows S, row w has squared length w G⁻¹ wᴴ, G = SᴴS. Only these lengths
+and the k×k matrix G⁻¹ are updated; the m×r coefficients are formed to check the end.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..algebra import panels
+from ..algebra.basics import adjoint, identity
+from ..algebra.embedding import to_real
+from ..algebra.gemm import multiply, multiply_adjoint
+from ..algebra.indices import membership, packed
+from ..factor.pivoting import orthonormalize_rows, row_norms
+from ..runtime import memory
+from .maxvol import DEFAULT_EPS, default_max_swaps, pivot_basis
+from .swaps import fresh_coefficients, squared_limit, swap_until_dominant_
+
+_SHORTLIST = 4096
+_STEPS_A_PASS = 32
+
+
+class Goal(NamedTuple):
+    tau: float
+    min_rows: int
+    max_rows: int
+
+    def is_due(self, longest: Tensor, count: Tensor) -> Tensor:
+        """Whether to append a row, given the largest squared length left."""
+        too_long = longest > squared_limit(self.tau, longest)
+        return (too_long | (count < self.min_rows)) & (count < self.max_rows)
+
+
+def measure(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """W S⁺, the squared lengths of its rows (-inf at ``rows``), and G⁻¹, all computed afresh."""
+    q, t = orthonormalize_rows(adjoint(selected))
+    coefficients = panels.times_as_matrix(panel, multiply_adjoint(t, q))
+    lengths = row_norms(coefficients).square_()
+    lengths.masked_fill_(membership(rows, panel.shape[3]), -torch.inf)
+    return coefficients, lengths, multiply_adjoint(t, t)
+
+
+def append_row_(gram_inverse: Tensor, row: Tensor, go: Tensor) -> Tensor:
+    """Where ``go``, take in a row: G⁻¹ ← G⁻¹ − uᴴu, with u = cᴴ/√d of the paper. Returns u."""
+    u = multiply(row, gram_inverse)
+    d = 1 + (u * row).sum((2, 3)).clamp_min_(0)
+    u *= torch.where(go, d.rsqrt_(), 0.0)[..., None, None]
+    gram_inverse.flatten(2).baddbmm_(adjoint(u).flatten(2), to_real(u), alpha=-1)
+    return u
+
+
+def shorten_(lengths: Tensor, panel: Tensor, updates: Tensor) -> None:
+    """Take from each squared length what the rows ``u`` of ``updates`` explain: |w uᴴ|²."""
+    lengths -= memory.bmm(to_real(updates), panel.flatten(1, 2)).square_().sum(1)
+
+
+def _grow_(
+    panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
+) -> Tensor:
+    """Append rows until none is due, or until the lengths have shrunk into their own rounding."""
+    m = lengths.shape[1]
+    count = (rows >= 0).sum(1, keepdim=True)
+    trusted = lengths.amax(1, keepdim=True) * torch.finfo(panel.dtype).eps ** 0.5
+    added = [rows]
+    for _ in range(goal.max_rows):
+        # Lengths only shrink, so a row that beats every length left off the list is the longest.
+        names, outside, short_panel, short_lengths = None, None, panel, lengths
+        if m > 4 * _SHORTLIST:
+            short_lengths, names = lengths.topk(_SHORTLIST)
+            short_panel, outside = panels.subpanel(panel, names), short_lengths[:, -1:].clone()
+        updates = []
+        for _ in range(_STEPS_A_PASS):
+            longest, row = short_lengths.max(1, keepdim=True)
+            go = goal.is_due(longest, count) & ((longest >= trusted) | (trusted <= 0))
+            if outside is not None:
+                go &= longest >= outside
+            if not go.any():
+                break
+            updates.append(append_row_(gram_inverse, panels.rows_of(short_panel, row), go))
+            shorten_(short_lengths, short_panel, updates[-1])
+            taken = torch.where(go, -torch.inf, 0.0).to(lengths.dtype)
+            short_lengths.scatter_add_(1, row, taken)
+            if names is not None:
+                row = names.gather(1, row)
+                lengths.scatter_add_(1, row, taken)
+            added.append(row.masked_fill(~go, -1))
+            count += go
+        if not updates:
+            break
+        if names is not None:
+            shorten_(lengths, panel, torch.cat(updates, 1))
+    return trimmed(torch.cat(added, 1))
+
+
+def trimmed(rows: Tensor) -> Tensor:
+    """Pack each item's rows to the front, and drop the slots that no item uses."""
+    return packed(rows)[:, : max(int((rows >= 0).sum(1).amax()), 1)]
+
+
+class RectSelection(NamedTuple):
+    rows: Tensor
+    coefficients: Tensor  # (b, m, r, 4)
+    converged: Tensor
+
+
+def rectangular_maxvol(
+    panel: Tensor, rows: Tensor, goal: Goal, *, interpolating: bool
+) -> RectSelection:
+    """Grow ``rows``, which span the panel. An ``interpolating`` panel is the identity at them."""
+    batch, k, _, m = panel.shape
+    if interpolating:
+        lengths = panels.squared_moduli(panel).sum(1).masked_fill_(membership(rows, m), -torch.inf)
+        rows = _grow_(panel, lengths, identity(k, k, panel).repeat(batch, 1, 1, 1), rows, goal)
+    # Only lengths that no update has touched may declare convergence.
+    for _ in range(goal.max_rows + 1):
+        selected = panels.rows_of(panel, rows.clamp_min(0)) * (rows >= 0)[..., None, None]
+        coefficients, lengths, gram_inverse = measure(panel, selected, rows)
+        longest = lengths.amax(1)
+        if not goal.is_due(longest, (rows >= 0).sum(1)).any():
+            return RectSelection(rows, coefficients, longest <= squared_limit(goal.tau, panel))
+        del coefficients  # or the next ones would be made beside them
+        rows = _grow_(panel, lengths, gram_inverse, rows, goal)
+    raise AssertionError("each round appends a row, and none is due at max_rows")
+
+
+def rect_from_maxvol(a: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
+    """Algorithm 2 on a tall ``(b, m, k, 4)``, from MaxVol's rows; and the numerical rank."""
+    basis, rows = pivot_basis(a)
+    panel = fresh_coefficients(basis, rows)
+    del basis
+    # MaxVol's own last check is spared: the rows are only a start.
+    most = default_max_swaps(a.shape[2])
+    budget, limit = rows.new_full(rows.shape[:1], most), squared_limit(1 + DEFAULT_EPS, a)
+    rows = swap_until_dominant_(panel, rows, limit, budget, most, literal=False).rows
+    found = rectangular_maxvol(panel, rows, goal, interpolating=True)
+    return found, (rows >= 0).sum(1)

@@ -1,0 +1,1 @@
+"""The CUR approximation at given indices."""

@@ -1,0 +1,119 @@
+"""The CUR approximation at given indices, differentiable and made of products alone.
+
+Matrices are ``(b, m, n, 4)`` and of moderate scale. A row space doesn't change under X → T X, so
+the T that makes X orthonormal can be a constant of the backward pass. That keeps loops, pivots and
+rank decisions out of the graph, and leaves only well-conditioned matrices in it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..algebra.basics import adjoint, identity
+from ..algebra.indices import take_columns, take_rows
+from ..algebra.product import adjoint_matmul, chain, matmul, matmul_adjoint
+from ..factor.pivoting import orthonormalize_rows, orthonormalize_rows_softly
+from ..runtime.operators import is_tracked
+
+
+class _KnownProduct(torch.autograd.Function):
+    """T X for a constant T, given its value, which is more accurate than the product would be."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(t: Tensor, x: Tensor, value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
+        return None, adjoint_matmul(ctx.saved_tensors[0], grad), None
+
+
+class _InverseGram(torch.autograd.Function):
+    """(q qᴴ)⁻¹ for orthonormal rows: the identity, but with all its derivatives."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(q: Tensor) -> Tensor:
+        k = q.shape[-3]
+        return torch.zeros_like(q[..., :1, :]) + identity(k, k, q)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        q, inverse = ctx.saved_tensors
+        weights = -(grad + adjoint(grad))
+        # Unless this pass is itself differentiated, the identity can be left out.
+        return matmul(chain(inverse, weights, inverse) if is_tracked(inverse) else weights, q)
+
+
+class RowSpace:
+    """Of a matrix X: rows ``q`` = ``t`` X that are orthonormal or zero."""
+
+    def __init__(self, x: Tensor, *, soft: bool = False) -> None:
+        self.q, self.t = (orthonormalize_rows_softly if soft else orthonormalize_rows)(x.detach())
+        self._inverse_gram = None
+        if is_tracked(x):
+            self.q = _KnownProduct.apply(self.t, x, self.q)
+            self._inverse_gram = _InverseGram.apply(self.q)
+
+    def weigh(self, x: Tensor, *, left: bool = True) -> Tensor:
+        """x times (q qᴴ)⁻¹, which changes only its derivative. The projector is qᴴ (q qᴴ)⁻¹ q."""
+        if self._inverse_gram is None:
+            return x
+        return matmul(self._inverse_gram, x) if left else matmul(x, self._inverse_gram)
+
+    def pseudoinverse(self) -> Tensor:
+        """X⁺ if X's rows are independent; otherwise an inverse that leaves out the spare rows."""
+        return adjoint_matmul(self.q, self.weigh(self.t))
+
+
+class Skeleton(NamedTuple):
+    """C U R = ``left`` ``right``; ``core()`` computes U."""
+
+    left: Tensor
+    right: Tensor
+    core: Callable[[], Tensor]
+
+    def product(self) -> Tensor:
+        return matmul(self.left, self.right)
+
+
+def cross_skeleton(c: Tensor, r: Tensor, rows: Tensor) -> Skeleton:
+    """U = B⁺, for B = C[rows] with at least as many rows as columns."""
+    space = RowSpace(adjoint(take_rows(c, rows)))
+    dual = space.weigh(space.q)
+    return Skeleton(
+        matmul_adjoint(c, space.t), matmul(dual, r), lambda: adjoint_matmul(space.t, dual)
+    )
+
+
+def projection_skeleton(
+    c: Tensor, r: Tensor, a_by_adjoint: Callable[[Tensor], Tensor], *, soft: bool = False
+) -> Skeleton:
+    """U = C⁺ A R⁺. All that it needs of A is one product, A qᴴ.
+
+    ``soft`` bases are faster, but only for float32, and give no usable ``core()``.
+    """
+    columns, rows = RowSpace(adjoint(c), soft=soft), RowSpace(r, soft=soft)
+    middle = rows.weigh(columns.weigh(matmul(columns.q, a_by_adjoint(rows.q))), left=False)
+    left = adjoint_matmul(columns.q, middle)
+    return Skeleton(left, rows.q, lambda: matmul(adjoint_matmul(columns.t, middle), rows.t))
+
+
+def skeleton(a: Tensor, rows: Tensor, columns: Tensor, core: str) -> Skeleton:
+    c, r = take_columns(a, columns), take_rows(a, rows)
+    if core == "cross":
+        return cross_skeleton(c, r, rows)
+    return projection_skeleton(c, r, lambda q: matmul_adjoint(a, q))
