@@ -8,10 +8,23 @@ import torch
 from tqdm import tqdm
 
 from scripts import data
-from scripts.benchmark import growth
-from scripts.benchmark.peers import CASES, Row
+from scripts.benchmark import dense, growth, layers, selection
+from scripts.benchmark.rows import Row
 from scripts.tables import markdown
 
+CASES = {
+    case.__name__: case
+    for case in (
+        layers.layer,
+        selection.greedy,
+        selection.large,
+        selection.rect,
+        dense.matmul,
+        dense.qr,
+        dense.svd,
+        dense.entrywise,
+    )
+}
 HEADER = (
     "work",
     "beside",
@@ -28,7 +41,7 @@ def cells(row: Row) -> tuple[object, ...]:
     if row.beside == "GEMM":
         ratio, met = f"{row.ours / row.theirs:.1f} GEMMs", row.ours / row.theirs <= row.target
     else:
-        ratio, met = f"{row.theirs / row.ours:.1f}×", row.theirs / row.ours >= row.target
+        ratio, met = f"{row.theirs / row.ours:.3g}×", row.theirs / row.ours >= row.target
     target = f"{'≤' if row.beside == 'GEMM' else '≥'} {row.target}{'' if met else ' MISSED'}"
     memory = "{:.0f} / {:.0f}".format(*row.megabytes)
     return row.work, row.beside, row.ours * 1e3, row.theirs * 1e3, ratio, target, memory, row.check
