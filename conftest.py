@@ -11,6 +11,7 @@ import threadpoolctl
 import torch
 
 import torchquat as tq
+from torchquat._kernels.native.library import LIBRARY
 
 # Tests use loopback only, whatever the machine's name resolves to.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -20,6 +21,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     threadpoolctl.threadpool_limits(1)
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--native-folder", type=Path, help="test the libraries that were built there")
+
+
+def pytest_configure(config):
+    LIBRARY.folder = config.getoption("--native-folder") or LIBRARY.folder
 
 
 @contextlib.contextmanager

@@ -1,4 +1,5 @@
-# Sourced by the other scripts, with $extras set: makes .venv and installs torchquat into it.
+# Sourced by the other scripts, with $extras set: makes .venv, installs torchquat into it, and keeps
+# the native kernels in step with their sources.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 python=$root/.venv/bin/python
@@ -11,3 +12,4 @@ if ! cmp -s "$root/pyproject.toml" "$stamp"; then
     "$python" -m pip install --quiet --editable "$root[$extras]"
     cp "$root/pyproject.toml" "$stamp"
 fi
+"$python" "$root/torchquat/_kernels/native/build.py" --if-stale

@@ -60,6 +60,7 @@ def work(rank):
         mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
     ):
         tq.distributed.rect_maxvol(randn(500, 16))
+        assert tq.distributed.maxvol(randn(500, 16), eps=0).swaps > 0
     results["traffic"] = (
         max(call.args[0].numel() for call in reduce.call_args_list),
         gather.call_count,
@@ -115,7 +116,7 @@ def test_bad_input_on_one_rank_raises_on_all(ranks):
 
 
 def test_after_set_up_a_message_holds_at_most_two_rows(ranks):
-    assert ranks[0]["traffic"] == (2 * 16 * 4, 2)
+    assert ranks[0]["traffic"] == (2 * 16 * 4, 2 * 2)
 
 
 def test_a_budget_that_runs_out_is_reported(ranks):

@@ -10,6 +10,7 @@ from ._cur.cross import CrossResult, cross
 from ._cur.decomposition import cur
 from ._cur.result import CURResult
 from ._cur.tensor_cur import TensorCURResult, tensor_cur
+from ._kernels.runtime.backends import backend
 from ._least_squares.preconditioning import Preconditioner, preconditioner
 from ._least_squares.solver import LSQRResult, lsqr
 from ._selection.results import GreedyMaxVolResult, MaxVolResult, RectMaxVolResult, Selection
@@ -36,6 +37,7 @@ __all__ = [
     "Selection",
     "TensorCURResult",
     "__version__",
+    "backend",
     "block_deim",
     "compress",
     "cross",

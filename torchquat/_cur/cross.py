@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.types import Device
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra.basics import adjoint
 from .._kernels.algebra.indices import complete, membership, packed, without_repeats
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.sketch import sample
-from .._kernels.runtime.operators import not_compiled, without_autograd
-from .._kernels.select.maxvol import default_max_swaps, tall_maxvol
+from .._kernels.runtime.operators import without_autograd
+from .._kernels.runtime.tracing import not_compiled
+from .._kernels.select.maxvol import maxvol_rows
 from .._kernels.skeleton.cores import cross_skeleton
 from .._selection.inputs import Matrices
 from .result import CURResult, result_fields
@@ -50,7 +51,7 @@ def _improve(
 ) -> tuple[Tensor, bool]:
     """MaxVol's rows, or ``rows`` and True if they need no change. ``ranks`` gains this block's."""
     _, m, k, _ = tall.shape
-    found = tall_maxvol(tall, eps, default_max_swaps(k), rows).rows
+    found = maxvol_rows(tall, eps, rows)
     ranks.append(int((found >= 0).sum()))
     if rows is not None:
         dominant = not (membership(found, m) & ~membership(rows, m)).any()

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._arguments import choice, nonnegative
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.scaling import MATRIX
-from .._kernels.runtime.operators import not_compiled
+from .._kernels.runtime.tracing import not_compiled
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method

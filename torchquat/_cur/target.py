@@ -7,7 +7,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import adjoint
 from .._kernels.algebra.indices import (
     complete,
     membership,
@@ -15,8 +14,10 @@ from .._kernels.algebra.indices import (
     take_rows,
     without_repeats,
 )
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.scaling import scale_of
-from .._kernels.factor.pivoting import orthonormalize_rows, pivot_rows_, remove_span_
+from .._kernels.factor.bases import orthonormalize_rows
+from .._kernels.factor.pivoting import pivot_rows_, remove_span_
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.registry import Chooser

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice
-from .._kernels.algebra.basics import from_real
-from .._kernels.runtime.operators import not_compiled
+from .._kernels.algebra.entrywise import from_real
+from .._kernels.runtime.tracing import not_compiled
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice, integer
-from .._kernels.algebra.basics import adjoint, identity
 from .._kernels.algebra.indices import largest, take_filled_rows
+from .._kernels.algebra.matrices import adjoint, identity
 from .._kernels.algebra.scaling import column_scales
 from .._kernels.algebra.sketch import sample
 from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.pivoting import pivot_columns, row_norms
 from .._kernels.factor.solve import solve_triangular
 from .._kernels.runtime.operators import without_autograd
-from .._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .._kernels.select.maxvol import maxvol_rows
 from .._kernels.select.rect import rect_from_maxvol
 from .._selection.inputs import Matrices
 from .._selection.tall import rect_goal
@@ -87,7 +87,7 @@ def preconditioner(
     if choice(method, "method", METHODS) == "rect_maxvol":
         rows = rect_from_maxvol(balanced, rect_goal(tau, None, None, m, n))[0].rows
     elif method == "maxvol":
-        rows = tall_maxvol(balanced, DEFAULT_EPS, default_max_swaps(n)).rows
+        rows = maxvol_rows(balanced)
     else:
         count = min(m, 2 * n) if row_count is None else integer(row_count, "row_count", n, m)
         weights = row_norms(a)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
 from .._kernels.algebra import embedding
-from .._kernels.algebra.basics import adjoint
 from .._kernels.algebra.gemm import multiply
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.scaling import largest_component, scale_of
 from .._kernels.factor.lsqr import Lsqr, Map
 from .._kernels.runtime.operators import flatten_batch, without_autograd

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._arguments import integer
 from .._kernels.algebra.indices import without_repeats
-from .._kernels.algebra.scaling import largest_component, power_of_two
+from .._kernels.algebra.scaling import finite_scale
 from .._kernels.runtime.operators import flatten_batch
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of
@@ -53,18 +53,19 @@ class Matrices:
         self.given = flatten_batch(components).contiguous()
         if len(self.given) == 0:
             self.given = torch.cat((self.given, self.given.new_zeros(1, self.m, self.n, 4)))
-        largest = largest_component(self.given)
-        self.scale = power_of_two(largest)
+        self.scale = finite_scale(self.given.detach())
         # Dividing by a power of two changes no decision, so the copy can usually be spared.
-        if ((self.scale < _MODERATE) & (self.scale > 1 / _MODERATE) & largest.isfinite()).all():
+        if all(1 / _MODERATE < size < _MODERATE for size in self.scale.view(-1).tolist()):
             self.scale, self.scaled = torch.ones_like(self.scale), self.given
         else:
-            require_finite(largest, name)
+            require_finite(self.scale, name)
             self.scaled = self.given / self.scale
         self.values = self.scaled.detach()
 
     def restore(self, result: Tensor) -> Tensor:
         """A ``(b, ...)`` result in the batch's own shape."""
+        if not self.batch_shape:
+            return result.squeeze(0)
         return result[: self.batch_shape.numel()].reshape((*self.batch_shape, *result.shape[1:]))
 
     def quaternions(self, result: Tensor) -> QuaternionTensor:

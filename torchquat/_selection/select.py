@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels.runtime.operators import not_compiled
+from .._kernels.runtime.tracing import not_compiled
 from .inputs import Matrices
 from .registry import find_method
 from .results import Selection

@@ -7,16 +7,17 @@ from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
 from .._kernels.algebra.indices import complete, largest, take_columns, take_rows
-from .._kernels.factor.division import ByNewtonSchulz, Inversion, ThroughPhi
+from .._kernels.factor.division import ByNewtonSchulz, Divisor, ThroughPhi
 from .._kernels.factor.pivoting import column_norms, row_norms
-from .._kernels.runtime.operators import not_compiled, without_autograd
+from .._kernels.runtime.operators import without_autograd
+from .._kernels.runtime.tracing import not_compiled
 from .._kernels.select.gmva import alternating_maxvol
 from .._kernels.select.greedy import CrossSelection, pivot_start, two_sided_maxvol, usable_start
 from .._kernels.select.maxvol import default_max_swaps
 from .inputs import Matrices
 from .results import GreedyMaxVolResult
 
-_INVERSIONS: dict[str, Inversion] = {"phi": ThroughPhi, "newton_schulz": ByNewtonSchulz}
+_INVERSIONS: dict[str, type[Divisor]] = {"phi": ThroughPhi, "newton_schulz": ByNewtonSchulz}
 
 
 @without_autograd

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra import panels
-from .._kernels.algebra.basics import adjoint
 from .._kernels.algebra.indices import complete, take_columns, take_filled_rows, without_repeats
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.product import matmul
-from .._kernels.runtime.operators import is_tracked, not_compiled, without_autograd
-from .._kernels.select.maxvol import default_max_swaps, pivot_basis, tall_maxvol
+from .._kernels.runtime.operators import without_autograd
+from .._kernels.runtime.tracing import is_tracked, not_compiled
+from .._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
 from .._kernels.select.rect import (
     Goal,
     RectSelection,
@@ -70,10 +70,11 @@ def maxvol(
     matrices.require_tall("maxvol", "pass A.mH to select columns")
     eps, budget = nonnegative(eps, "eps"), swap_budget(max_swaps, matrices.n)
     start = None if rows is None else matrices.indices(rows, "rows", matrices.m, matrices.n)
-    found = without_autograd(tall_maxvol)(matrices.values, eps, budget, start, literal)
-    all_rows = complete(found.rows, matrices.m)
-    pin_rows_(found.coefficients, all_rows)
-    coefficients = panels.from_panel(found.coefficients)
+    found = tall_maxvol(matrices.values, eps, budget, start, bool(literal))
+    all_rows, coefficients = found.rows, found.coefficients
+    if (all_rows < 0).any():
+        all_rows = complete(all_rows, matrices.m)
+        pin_rows_(coefficients.permute(0, 2, 3, 1), all_rows)
     return MaxVolResult(
         rows=matrices.restore(all_rows),
         coefficients=matrices.quaternions(
@@ -97,14 +98,16 @@ def rect_goal(tau: float, min_rows: int | None, max_rows: int | None, m: int, k:
 
 @without_autograd
 def _rect_from_rows(a: Tensor, start: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
-    basis, spanning = pivot_basis(a, start)
+    spanning = tall_maxvol(a, DEFAULT_EPS, 0, start, False).rows
     rows = trimmed(without_repeats(torch.cat((start, spanning), 1)))
     if rows.shape[1] > goal.max_rows:
         raise ValueError(
             f"rows, with those needed to span A, come to {rows.shape[1]}, which is above "
             f"max_rows={goal.max_rows}; raise max_rows or give other rows"
         )
-    return rectangular_maxvol(basis, rows, goal, interpolating=False), (spanning >= 0).sum(1)
+    # Dominant rows make the coefficients a well-conditioned basis, which a poor start may not.
+    basis = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False).coefficients
+    return rectangular_maxvol(basis, rows, goal, False), (spanning >= 0).sum(1)
 
 
 @not_compiled
@@ -142,7 +145,7 @@ def rect_maxvol(
     matrices.require_tall("rect_maxvol", "choose fewer columns with cols=, or pass A.mH")
     goal = rect_goal(tau, min_rows, max_rows, matrices.m, matrices.n)
     if rows is None:
-        found, rank = without_autograd(rect_from_maxvol)(matrices.values, goal)
+        found, rank = rect_from_maxvol(matrices.values, goal)
     else:
         start = matrices.indices(rows, "rows", matrices.m)
         found, rank = _rect_from_rows(matrices.values, start, goal)

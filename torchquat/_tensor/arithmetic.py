@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra import analytic, basics
+from .._kernels.algebra import analytic, entrywise
 from .._kernels.algebra.scaling import divide_or_zero
-from .._kernels.runtime.operators import is_tracked, not_compiled
+from .._kernels.runtime.tracing import is_tracked, not_compiled
 from .core import QuaternionTensor
 from .dispatch import implements
 from .operands import Operand, common_type, is_operand, is_real, like, promote
@@ -41,7 +41,7 @@ def mul(input: Operand, other: Operand) -> QuaternionTensor:
         return QuaternionTensor(torch.mul(*_with_real(input, other)))
     if is_real(input):
         return QuaternionTensor(torch.mul(*_with_real(other, input)))
-    return QuaternionTensor(basics.hamilton(*promote(input, other)))
+    return QuaternionTensor(entrywise.hamilton(*promote(input, other)))
 
 
 def div(input: Operand, other: Operand, *, rounding_mode: str | None = None) -> QuaternionTensor:
@@ -49,8 +49,7 @@ def div(input: Operand, other: Operand, *, rounding_mode: str | None = None) -> 
         raise TypeError("div: quaternions have no order, so rounding_mode must be None")
     if is_real(other):
         return QuaternionTensor(torch.div(*_with_real(input, other)))
-    p, q = promote(input, other)
-    return QuaternionTensor(basics.hamilton(p, basics.reciprocal(q)))
+    return QuaternionTensor(entrywise.quotient(*promote(input, other)))
 
 
 def power(input: Operand, exponent: Operand) -> QuaternionTensor:
@@ -60,7 +59,7 @@ def power(input: Operand, exponent: Operand) -> QuaternionTensor:
         return QuaternionTensor(analytic.integer_power(q, int(float(exponent))))
     if is_real(exponent):
         return QuaternionTensor(analytic.real_power(q, p[..., 0]))
-    return QuaternionTensor(analytic.exp(basics.hamilton(analytic.log(q), p)))
+    return QuaternionTensor(analytic.exp(entrywise.hamilton(analytic.log(q), p)))
 
 
 def _in_place(function: Callable[..., QuaternionTensor]) -> Callable[..., Tensor]:
@@ -111,7 +110,7 @@ _register_binary("pow", power, "pow")
 
 
 def _sign(q: Tensor) -> Tensor:
-    return divide_or_zero(q, basics.modulus(q)[..., None])
+    return divide_or_zero(q, entrywise.modulus(q)[..., None])
 
 
 def _register_unary(kernel: Callable[[Tensor], Tensor], *names: str) -> None:
@@ -124,18 +123,18 @@ def _register_unary(kernel: Callable[[Tensor], Tensor], *names: str) -> None:
 
 _register_unary(torch.neg, "neg", "negative", "__neg__")
 _register_unary(torch.positive, "positive", "__pos__")
-_register_unary(basics.conjugate, "conj", "conj_physical")
-_register_unary(basics.reciprocal, "reciprocal")
+_register_unary(entrywise.conjugate, "conj", "conj_physical")
+_register_unary(entrywise.reciprocal, "reciprocal")
 _register_unary(analytic.exp, "exp")
 _register_unary(analytic.log, "log")
 _register_unary(analytic.sqrt, "sqrt")
-_register_unary(lambda q: basics.hamilton(q, q), "square")
+_register_unary(lambda q: entrywise.hamilton(q, q), "square")
 _register_unary(_sign, "sgn")
 
 
 @implements("abs", "absolute", "__abs__")
 def _abs(input: QuaternionTensor) -> Tensor:
-    return basics.modulus(input.components)
+    return entrywise.modulus(input.components)
 
 
 @implements("real")

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
+from .._kernels.runtime.internals import tree_map
 from .core import QuaternionTensor
 from .dispatch import forwards, implements
 from .lifecycle import plain

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import modulus
+from .._kernels.algebra.entrywise import modulus
 from .core import QuaternionTensor
 from .dispatch import implements
 from .operands import Operand, is_operand, promote

@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
 
-from .._kernels.runtime.operators import not_compiled
+from .._kernels.runtime.internals import (
+    collate_tensor_fn,
+    default_collate_fn_map,
+    storageless_tensor,
+)
+from .._kernels.runtime.tracing import not_compiled
 from .dispatch import TABLE, unsupported
 from .printing import format_quaternions
 
@@ -54,9 +58,7 @@ class QuaternionTensor(Tensor):
                 "for an RGB image use torchquat.from_rgb"
             )
         # The wrapper has no storage, so an operation that bypasses the table has nothing to read.
-        self = Tensor._make_wrapper_subclass(
-            cls, components.shape[:-1], dtype=components.dtype, device=components.device
-        )
+        self = storageless_tensor(cls, components.shape[:-1], components)
         self._components = components
         return self
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch.types import Device
 
-from .._kernels.algebra.basics import from_real
+from .._kernels.algebra.entrywise import from_real
 from .core import QuaternionTensor
 from .lifecycle import size_of
 

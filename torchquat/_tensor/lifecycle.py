@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.runtime.internals import without_subclass_overrides
 from .core import QuaternionTensor
 from .dispatch import forwards, implements
 from .operands import Operand
@@ -17,7 +18,7 @@ def plain(value: Any) -> Any:
 
 @forwards("shape", "size", "ndim", "dim", "ndimension", "numel", "nelement", "__len__", "__dir__")
 def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    with torch._C.DisableTorchFunctionSubclass():
+    with without_subclass_overrides():
         return function(*args, **kwargs)
 
 

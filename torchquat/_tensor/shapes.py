@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import conjugate
+from .._kernels.algebra.entrywise import conjugate
 from .core import QuaternionTensor
 from .dispatch import forwards, implements, unsupported
 from .operands import Operand, components_of, like, promote

@@ -7,29 +7,27 @@ from torch import Tensor
 
 from .._arguments import nonnegative
 from .._kernels.algebra import panels
-from .._kernels.algebra.basics import real_diagonal_matrix
 from .._kernels.algebra.indices import (
     complete,
     membership,
-    take_columns,
     take_filled_columns,
     take_filled_rows,
     take_slots,
 )
-from .._kernels.factor.division import ThroughPhi
-from .._kernels.factor.pivoting import pivot_columns
+from .._kernels.algebra.matrices import real_diagonal_matrix
+from .._kernels.factor.division import ThroughPhi, inverse_of
+from .._kernels.factor.pivoting import pivot_all_rows, pivot_columns
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.select.maxvol import (
     DEFAULT_EPS,
-    column_panel,
     default_max_swaps,
-    maxvol_of_panel_,
-    pivot_basis,
+    dominant_rows,
+    orthonormal_columns,
+    tall_maxvol,
 )
 from .._kernels.select.rect import Goal, append_row_, measure, shorten_, trimmed
 from .._kernels.select.swaps import (
     interpolate,
-    padded_core,
     pin_rows_,
     squared_limit,
     swap_in_,
@@ -45,19 +43,19 @@ def _start(shard: Shard) -> tuple[Tensor, Tensor]:
     """Global rows from a tournament of each rank's k best, and the local panel of A B⁻¹."""
     a, k = shard.a, shard.k
     if shard.count > k:
-        nominees = pivot_basis(a)[1]
+        nominees = tall_maxvol(a, DEFAULT_EPS, 0, None, False).rows
     else:
         nominees = shard.local(shard.first + torch.arange(k, device=a.device)).expand(len(a), -1)
     names = shard.gather(torch.where(nominees < 0, -1, nominees + shard.first))
     pool = shard.gather(take_filled_rows(a, nominees))
     columns = shard.from_first_rank(pivot_columns(pool, k))
-    winners = shard.from_first_rank(maxvol_of_panel_(column_panel(pool, columns), DEFAULT_EPS))
+    field = orthonormal_columns(pool, columns)
+    best = dominant_rows(field, pivot_all_rows(field), DEFAULT_EPS, default_max_swaps(k))
+    winners = shard.from_first_rank(best.rows)
     rows = take_slots(names, winners)
-    core = padded_core(
-        take_columns(take_filled_rows(pool, winners), columns.clamp_min(0)), rows >= 0
-    )
+    core = take_filled_columns(take_filled_rows(pool, winners), columns)
     # A solve is backward stable where a product with an ill-conditioned B⁻¹ is not.
-    basis = panels.to_panel(ThroughPhi(core).divide(take_filled_columns(a, columns)))
+    basis = panels.to_panel(ThroughPhi(core, rows >= 0).divide(take_filled_columns(a, columns)))
     pin_rows_(basis, shard.local(rows))
     return rows, basis
 
@@ -81,7 +79,7 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
         go = (worst > limit) & (swaps < max_swaps)
         if go.any():
             winner, weights, entering = shard.fetch_winner(size == worst, row, coefficients, basis)
-            slot, _ = swap_in_(coefficients, weights, go)
+            slot = swap_in_(coefficients, weights, go)
             changed = membership(slot, shard.k) & go
             rows = torch.where(changed, winner, rows)
             core = torch.where(changed[..., None, None], entering, core)
@@ -89,7 +87,8 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
         elif fresh:
             break
         else:
-            coefficients, fresh = interpolate(basis, core, shard.local(rows)), True
+            inverse = inverse_of(core, rows >= 0)
+            coefficients, fresh = interpolate(basis, inverse, shard.local(rows)), True
     return _Dominant(rows, coefficients, swaps[:, 0], worst[:, 0] <= limit)
 
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import adjoint, from_real
+from .._kernels.algebra.entrywise import from_real
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.factor import factorizations, solve
 from .._kernels.factor.householder import pivot_order
 from .._tensor import QuaternionTensor

@@ -6,8 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.operators import not_compiled
 from .._kernels.runtime.precision import full_precision
+from .._kernels.runtime.tracing import not_compiled
 from .._tensor import QuaternionTensor
 from .._tensor.dispatch import implements
 from .._tensor.operands import components_of, promote

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.product import adjoint_matmul, matmul
 from .._kernels.algebra.sketch import draw
 from .._kernels.factor.factorizations import as_pseudoinverse_of, qr

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._arguments import integer
 from .._kernels.algebra.analytic import repeated_product
-from .._kernels.algebra.basics import identity
 from .._kernels.algebra.embedding import from_complex, to_complex
+from .._kernels.algebra.matrices import identity
 from .._kernels.algebra.product import matmul
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import modulus
+from .._kernels.algebra.entrywise import modulus
 from .._kernels.algebra.scaling import scale_of
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._kernels.algebra import product
-from .._kernels.algebra.basics import conjugate, hamilton
+from .._kernels.algebra.entrywise import conjugate, hamilton
 from .._tensor import QuaternionTensor
 from .._tensor.arithmetic import register_operator
 from .._tensor.dispatch import implements

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import adjoint, hermitian_from_lower
+from .._kernels.algebra.matrices import adjoint, hermitian_from_lower
 from .._kernels.algebra.product import matmul
 from .._kernels.factor.factorizations import as_pseudoinverse_of
-from .._kernels.runtime.operators import is_tracked
+from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from ._inputs import check_matrix, check_sides, is_vector_side, linalg, matrix, quaternions, results
 from ._spectral import svd, svdvals

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels.algebra.basics import adjoint
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.factor import solve as kernels
 from .._tensor import QuaternionTensor
 from ._inputs import (

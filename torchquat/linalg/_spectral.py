@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import adjoint, with_real_diagonal
 from .._kernels.algebra.embedding import to_complex
+from .._kernels.algebra.matrices import adjoint, with_real_diagonal
 from .._kernels.algebra.scaling import scale_of
 from .._kernels.factor import factorizations
 from .._tensor import QuaternionTensor

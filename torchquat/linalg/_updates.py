@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.basics import adjoint, conjugate, identity, modulus, reciprocal
+from .._kernels.algebra.entrywise import conjugate, modulus, reciprocal
+from .._kernels.algebra.matrices import adjoint, identity
 from .._kernels.algebra.product import chain, matmul
 from .._kernels.algebra.scaling import norm
 from .._kernels.factor import solve

@@ -10,7 +10,8 @@ from .. import linalg
 from .._arguments import integer, nonnegative
 from .._kernels.algebra.indices import take_filled_rows
 from .._kernels.algebra.scaling import divide_or_zero, norm
-from .._kernels.factor.pivoting import orthonormalize_rows, remove_span_
+from .._kernels.factor.bases import orthonormalize_rows
+from .._kernels.factor.pivoting import remove_span_
 from .._kernels.runtime.operators import without_autograd
 from .._selection.inputs import Matrices, index_tensor
 from .._selection.tall import rect_maxvol

@@ -8,10 +8,9 @@ from torch import Tensor
 from .._arguments import choice, integer
 from .._cur.result import CORES
 from .._kernels.algebra.planes import to_quaternions
-from .._kernels.algebra.product import matmul, matmul_adjoint
-from .._kernels.algebra.scaling import largest_component, power_of_two
+from .._kernels.algebra.scaling import finite_scale
 from .._kernels.runtime.operators import flatten_batch, operator, restore_batch
-from .._kernels.skeleton.cores import cross_skeleton, projection_skeleton
+from .._kernels.skeleton.images import cur_of_planes
 from .._selection.inputs import index_tensor
 from .._selection.registry import METHODS
 from .._selection.results import Selection
@@ -34,38 +33,14 @@ def select_in_images(
         return _empty_indices(planes, scale, rank, method, swaps)
     chosen = METHODS[method]
     choose = chosen.with_options(**({"swaps": swaps} if "swaps" in chosen.options else {}))
-    a = to_quaternions(flatten_batch(planes), flatten_batch(scale)).nan_to_num_(0.0)
+    a = to_quaternions(flatten_batch(planes / scale)).nan_to_num_(0.0)
     return restore_batch(planes, *choose(a, rank))
 
 
 def _planes_and_scale(images: Tensor) -> tuple[Tensor, Tensor]:
     """``(b, c, H, W)`` in at least float32, and each image's size: NaN if it isn't finite."""
     planes = flatten_batch(images).to(torch.promote_types(images.dtype, torch.float32)).contiguous()
-    largest = largest_component(planes)
-    return planes, torch.where(largest.isfinite(), power_of_two(largest), torch.nan)
-
-
-def _approximate(planes: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
-    """Only the thin factors are scaled or turned into quaternions; the images stay as they lie."""
-    _, count, height, width = planes.shape
-    # One gather for both, whose gradient is one image-sized tensor and not two.
-    down, across = torch.arange(height, device=rows.device), torch.arange(width, device=rows.device)
-    in_columns, in_rows = down * width + cols[..., None], rows[..., None] * width + across
-    places = torch.cat((in_columns.flatten(1), in_rows.flatten(1)), 1)
-    taken = planes.flatten(2).gather(2, places[:, None].expand(-1, count, -1)) / scale[..., 0]
-    entries = torch.nn.functional.pad(taken.mT, (4 - count, 0)).contiguous()
-    c, r = entries.split((height * cols.shape[1], rows.shape[1] * width), 1)
-    c, r = c.unflatten(1, in_columns.shape[1:]).transpose(1, 2), r.unflatten(1, in_rows.shape[1:])
-    if core == "cross":
-        parts = cross_skeleton(c, r, rows)
-    else:
-        parts = projection_skeleton(
-            c,
-            r,
-            lambda q: matmul_adjoint(planes, q, planes=count) / scale,
-            soft=planes.dtype == torch.float32,
-        )
-    return matmul(parts.left * scale, parts.right, planes=count)
+    return planes, finite_scale(planes.detach())
 
 
 def _in_range(indices: Tensor, size: int, name: str) -> Tensor:
@@ -171,7 +146,7 @@ class CUR(torch.nn.Module):
             rows, cols = self._choose(planes, scale)
         else:
             rows, cols = self._given_indices(indices, pixels)
-        output = _approximate(planes, scale, rows, cols, self.core).view(pixels.shape)
+        output = cur_of_planes(planes, scale, rows, cols, self.core).view(pixels.shape)
         device = planes.device.type
         if device == "meta" or not torch.is_autocast_enabled(device):
             output = output.to(pixels.dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.types import Device
 
 from .._arguments import integer
-from .._kernels.algebra.basics import hamilton
+from .._kernels.algebra.entrywise import hamilton
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of
 

@@ -9,9 +9,17 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchquat as tq
+from tests.backends import using
 from tests.samples import DEVICES, photograph, randn
 from torchquat._kernels.runtime import operators
 from torchquat._selection.registry import METHODS
+
+
+@pytest.fixture(autouse=True)
+def _kernels_that_a_gpu_gets():
+    with using("torch"):
+        yield
+
 
 FIXED_WORK = [name for name, method in METHODS.items() if method.fixed_work]
 PRODUCTS = {"matmul", "mm", "bmm", "addmm", "baddbmm", "baddbmm_"}
@@ -129,8 +137,8 @@ def test_otherwise_one_flag_is_read_per_swap_for_the_whole_batch(rank):
     swaps = tq.greedy_maxvol(tq.from_rgb(photos(1)), rank).swaps.item()
     counts = [record(lambda n=n: step(tq.nn.CUR(rank), photos(n))).counts for n in (2, 7)]
     assert counts[0] == counts[1]
-    # Up to two more find that nothing is left to do. With nonzero, a CPU drops finished items.
-    assert 0 < sum(counts[0][name] for name in UNSOUND - {"nonzero"}) <= swaps + 2
+    # Up to two more find that nothing is left to do.
+    assert 0 < sum(counts[0][name] for name in UNSOUND) <= swaps + 2
 
 
 @pytest.mark.parametrize(

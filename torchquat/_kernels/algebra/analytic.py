@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .basics import from_real, hamilton, reciprocal
+from ..runtime.backends import replaceable
+from .entrywise import from_real, hamilton, reciprocal
 from .scaling import norm
 
 
@@ -32,6 +33,7 @@ def _lift(
     return torch.cat((value.real, lifted), -1).to(dtype)
 
 
+@replaceable
 def exp(q: Tensor) -> Tensor:
     return _lift(q, torch.exp, torch.exp)
 

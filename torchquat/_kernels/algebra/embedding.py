@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.constants import Constant
-from .basics import transposed
+from .matrices import transposed
 
 # Entry [u][v] is the product of units u and v, so q @ table[u] is 1·q, i·q, j·q or k·q.
 _UNIT_PRODUCTS = [
@@ -19,8 +19,6 @@ _UNIT_PRODUCTS = [
 UNIT_PRODUCTS = Constant(_UNIT_PRODUCTS)
 _ALL_MULTIPLES = Constant([[c for table in _UNIT_PRODUCTS for c in table[v]] for v in range(4)])
 _TIMES_J = Constant(_UNIT_PRODUCTS[2])
-# Up to this many quaternions a matrix the calls set the time, and beyond it the memory passes.
-_FEW = 1024
 # A column of Φ holds X = w + xi above −Ȳ = −y + zi.
 _FLIP_Y = Constant([1, 1, -1, 1])
 
@@ -32,10 +30,6 @@ def to_real(b: Tensor) -> Tensor:
     A Bᴴ, so that the larger factor of a product is never copied.
     """
     *batch, k, n, _ = b.shape
-    if k == 1 and n <= _FEW:
-        # Slower for each number, but its result needs no transposing copy.
-        multiples = torch.bmm(b.reshape(1, -1, 4).expand(4, -1, 4), UNIT_PRODUCTS.like(b))
-        return multiples.view(4, *batch, 4 * n).movedim(0, -2)
     multiples = torch.mm(b.reshape(-1, 4), _ALL_MULTIPLES.like(b)).view(*batch, k, n, 4, 4)
     return transposed(multiples).view(*batch, 4 * k, 4 * n)
 

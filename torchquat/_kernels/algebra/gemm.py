@@ -6,48 +6,40 @@ The factors of a product have the same number of axes, and their batches broadca
 import torch
 from torch import Tensor
 
-from ..runtime import memory
+from ..runtime.backends import replaceable
 from ..runtime.constants import Constant
-from .basics import adjoint
 from .embedding import sum_over_units, to_complex_constant
+from .matrices import adjoint
 
 # From this size in every dimension, eight real products and their sums beat sixteen.
 _EIGHT_PRODUCTS_FROM = 160
 
-# Howell and Lafon's scheme: product t multiplies the sums _LEFT[t] and _RIGHT[t] of the factors'
-# components, and _OUT[t] is its share in each component of the result.
-_LEFT = Constant(
+# Howell and Lafon's scheme: product t multiplies the sums LEFT_SUMS[t] and RIGHT_SUMS[t] of the
+# factors' components, and SHARES[t] is its share in each component of the result.
+LEFT_SUMS = Constant(
     [[1, 1, 0, 0], [0, 0, -1, 1], [1, -1, 0, 0], [0, 0, 1, 1],
      [0, 1, 0, 1], [0, 1, 0, -1], [1, 0, 1, 0], [1, 0, -1, 0]]
 )  # fmt: skip
-_RIGHT = Constant(
+RIGHT_SUMS = Constant(
     [[1, 1, 0, 0], [0, 0, 1, -1], [0, 0, 1, 1], [1, -1, 0, 0],
      [0, 1, 1, 0], [0, 1, -1, 0], [1, 0, 0, -1], [1, 0, 0, 1]]
 )  # fmt: skip
-_OUT = Constant(
+SHARES = Constant(
     [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1],
      [-.5, -.5, .5, .5], [-.5, -.5, -.5, -.5], [.5, -.5, .5, -.5], [.5, -.5, -.5, .5]]
 )  # fmt: skip
 
 
 def _eight_products(a: Tensor, b: Tensor) -> Tensor:
-    """Four at a time in the same buffers, since fresh memory costs more than a second pass."""
-    shape = (*map(max, a.shape[:-3], b.shape[:-3]), a.shape[-3], b.shape[-2])
-    left, right = (memory.empty(x, 4, *x.shape[:-1]) for x in (a, b))
-    products, result = memory.empty(a, 4, *shape), memory.empty(a, *shape, 4)
-    a, b = a.reshape(-1, 4).T, b.reshape(-1, 4).T
-    for half in (0, 1):
-        to_left, to_right, shares = (
-            table.like(a).chunk(2)[half] for table in (_LEFT, _RIGHT, _OUT)
-        )
-        torch.mm(to_left, a, out=left.view(4, -1))
-        torch.mm(to_right, b, out=right.view(4, -1))
-        torch.matmul(left, right, out=products)
-        result.view(-1, 4).addmm_(products.view(4, -1).T, shares, beta=half)
-    return result
+    left, right = (
+        torch.mm(sums.like(x), x.reshape(-1, 4).T).view(8, *x.shape[:-1])
+        for sums, x in ((LEFT_SUMS, a), (RIGHT_SUMS, b))
+    )
+    products = left @ right
+    return torch.mm(products.view(8, -1).T, SHARES.like(a)).view(*products.shape[1:], 4)
 
 
-def _is_large(a: Tensor, b: Tensor) -> bool:
+def is_large(a: Tensor, b: Tensor) -> bool:
     return (
         min(*a.shape[-3:-1], *b.shape[-3:-1]) >= _EIGHT_PRODUCTS_FROM and a.numel() * b.numel() > 0
     )
@@ -77,24 +69,31 @@ def subtract_real_product_(target: Tensor, a: Tensor, b: Tensor) -> None:
         target -= torch.bmm(a, b)
 
 
-def multiply(a: Tensor, b: Tensor) -> Tensor:
-    """A B."""
-    if _is_large(a, b):
+@replaceable
+def matrix_product(a: Tensor, b: Tensor, form: str) -> Tensor:
+    """A B, A Bᴴ or Aᴴ B, for the ``form`` "AB", "ABh" or "AhB". The larger factor isn't copied."""
+    if form == "ABh":
+        if is_large(a, b):
+            return _eight_products(a, adjoint(b))
+        return _times_embedding(a, to_complex_constant(b).mH)
+    if form == "AhB":
+        if not is_large(a, b) and a.shape[-3] >= 2 * min(a.shape[-2], b.shape[-2]):
+            return sum_over_units(_from_real_parts(a.flatten(-2).mT, b), conjugate_units=True)
+        a = adjoint(a)
+    if is_large(a, b):
         return _eight_products(a, b)
     if 8 * a.shape[-3] <= min(b.shape[-3:-1]):
         return sum_over_units(_from_real_parts(a.mT.flatten(-3, -2), b))
     return _times_embedding(a, to_complex_constant(b))
 
 
+def multiply(a: Tensor, b: Tensor) -> Tensor:
+    return matrix_product(a, b, "AB")
+
+
 def multiply_by_adjoint(a: Tensor, b: Tensor) -> Tensor:
-    """A Bᴴ."""
-    if _is_large(a, b):
-        return _eight_products(a, adjoint(b))
-    return _times_embedding(a, to_complex_constant(b).mH)
+    return matrix_product(a, b, "ABh")
 
 
 def multiply_adjoint(a: Tensor, b: Tensor) -> Tensor:
-    """Aᴴ B."""
-    if _is_large(a, b) or a.shape[-3] < 2 * min(a.shape[-2], b.shape[-2]):
-        return multiply(adjoint(a), b)
-    return sum_over_units(_from_real_parts(a.flatten(-2).mT, b), conjugate_units=True)
+    return matrix_product(a, b, "AhB")

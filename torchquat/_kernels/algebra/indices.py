@@ -4,29 +4,14 @@ import torch
 from torch import Tensor
 
 
-def _select(items: Tensor, indices: Tensor) -> Tensor:
-    """``items[b, indices[b]]`` for ``(b, n, d)`` and ``(b, r)``; far faster than ``gather``."""
-    batch, n, d = items.shape
-    offsets = torch.arange(batch, device=indices.device)[:, None] * n
-    return items.reshape(batch * n, d).index_select(0, (indices + offsets).flatten())
-
-
 def take_rows(a: Tensor, rows: Tensor) -> Tensor:
     """``(b, m, n, 4)`` at rows ``(b, r)``."""
-    return _select(a.flatten(2), rows).view(*rows.shape, *a.shape[2:])
+    return a.gather(1, rows[:, :, None, None].expand(-1, -1, *a.shape[2:]))
 
 
 def take_columns(a: Tensor, columns: Tensor) -> Tensor:
     """``(b, m, n, 4)`` at columns ``(b, c)``."""
-    batch, m, _, _ = a.shape
-    if batch == 1 and m > 256:
-        return a.index_select(2, columns[0])
-    numbers = (4 * columns[..., None] + torch.arange(4, device=a.device)).flatten(1)
-    return (
-        a.flatten(2)
-        .gather(2, numbers[:, None].expand(-1, m, -1))
-        .view(batch, m, columns.shape[1], 4)
-    )
+    return a.gather(2, columns[:, None, :, None].expand(-1, a.shape[1], -1, 4))
 
 
 def take_filled_rows(a: Tensor, rows: Tensor) -> Tensor:
@@ -36,15 +21,12 @@ def take_filled_rows(a: Tensor, rows: Tensor) -> Tensor:
 
 def take_filled_columns(a: Tensor, columns: Tensor) -> Tensor:
     """Like ``take_columns``, with a zero column for each empty slot."""
-    filled = (columns >= 0).to(a.dtype)[:, None, :, None].repeat(1, 1, 1, 4)  # full rows vectorize
-    return take_columns(a, columns.clamp_min(0)).mul_(filled)
+    return take_columns(a, columns.clamp_min(0)).mul_((columns >= 0)[:, None, :, None])
 
 
 def take_block(a: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """``(b, m, n, 4)`` where ``rows`` and ``columns`` cross; zero in the empty slots."""
-    places = rows.clamp_min(0)[:, :, None] * a.shape[2] + columns.clamp_min(0)[:, None]
-    block = _select(a.flatten(1, 2), places.flatten(1)).view(*places.shape, 4)
-    return block.mul_(((rows >= 0)[:, :, None] & (columns >= 0)[:, None])[..., None])
+    return take_filled_columns(take_filled_rows(a, rows), columns)
 
 
 def take_slots(indices: Tensor, slots: Tensor) -> Tensor:

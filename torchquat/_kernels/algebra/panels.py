@@ -7,47 +7,27 @@ one real GEMM.
 import torch
 from torch import Tensor
 
-from ..runtime import memory
 from .embedding import to_real
 from .gemm import subtract_real_product_
 from .indices import take_rows
 
-# Rows that are transposed at a time, so that what is read and written stays in the cache.
-CHUNK = 2048
-
-
-def _copied(view: Tensor, long_axis: int) -> Tensor:
-    if view.shape[long_axis] <= 2 * CHUNK or not view.is_cpu:
-        return view.clone(memory_format=torch.contiguous_format)
-    copy = memory.empty(view, *view.shape)
-    for target, source in zip(
-        copy.split(CHUNK, long_axis), view.split(CHUNK, long_axis), strict=True
-    ):
-        target.copy_(source)
-    return copy
-
 
 def to_panel(a: Tensor) -> Tensor:
     """A panel that shares no memory with ``a``."""
-    return _copied(a.permute(0, 2, 3, 1), 3)
+    return a.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format)
 
 
 def from_panel(panel: Tensor) -> Tensor:
-    return _copied(panel.permute(0, 3, 1, 2), 1)
+    return panel.permute(0, 3, 1, 2).contiguous()
 
 
 def _spread(rows: Tensor, panel: Tensor) -> Tensor:
     return rows[:, None, None, :].expand(-1, panel.shape[1], 4, -1)
 
 
-def subpanel(panel: Tensor, rows: Tensor) -> Tensor:
-    """The panel of the given rows ``(b, r)``."""
-    return panel.gather(3, _spread(rows, panel))
-
-
 def rows_of(panel: Tensor, rows: Tensor) -> Tensor:
     """The given rows ``(b, r)`` as a matrix ``(b, r, k, 4)``."""
-    return subpanel(panel, rows).permute(0, 3, 1, 2).contiguous()
+    return panel.gather(3, _spread(rows, panel)).permute(0, 3, 1, 2).contiguous()
 
 
 def add_to_rows_(panel: Tensor, rows: Tensor, matrix: Tensor) -> None:
@@ -56,19 +36,17 @@ def add_to_rows_(panel: Tensor, rows: Tensor, matrix: Tensor) -> None:
 
 def times(panel: Tensor, matrix: Tensor) -> Tensor:
     """The panel of P M."""
-    return memory.bmm(to_real(matrix).mT, panel.flatten(1, 2)).unflatten(1, (matrix.shape[2], 4))
+    return torch.bmm(to_real(matrix).mT, panel.flatten(1, 2)).unflatten(1, (matrix.shape[2], 4))
 
 
 def times_as_matrix(panel: Tensor, matrix: Tensor) -> Tensor:
     """P M as ``(b, m, n, 4)``, with no transposing pass."""
-    return memory.bmm(panel.flatten(1, 2).mT, to_real(matrix)).unflatten(2, (matrix.shape[2], 4))
+    return torch.bmm(panel.flatten(1, 2).mT, to_real(matrix)).unflatten(2, (matrix.shape[2], 4))
 
 
 def scale_columns_(panel: Tensor, factors: Tensor) -> None:
     """Multiply each column from the right by its entry of ``(b, k, 4)``."""
-    embedded = to_real(factors[:, :, None, None]).mT
-    for chunk in panel.split(4 * CHUNK, 3):
-        chunk.copy_(embedded @ chunk)
+    panel.copy_(to_real(factors[:, :, None, None]).mT @ panel)
 
 
 def columns_of(panel: Tensor, columns: Tensor) -> Tensor:
@@ -83,9 +61,4 @@ def subtract_product_(panel: Tensor, left: Tensor, matrix: Tensor) -> None:
 
 def squared_moduli(panel: Tensor) -> Tensor:
     """``(b, k, m)``."""
-    if panel.shape[1:].numel() <= 2**14:  # fewer calls, but more memory to pass over
-        return (panel * panel).sum(2)
-    w, x, y, z = panel.unbind(2)
-    return (
-        torch.mul(w, w, out=memory.empty(w, *w.shape)).addcmul_(x, x).addcmul_(y, y).addcmul_(z, z)
-    )
+    return panel.square().sum(2)

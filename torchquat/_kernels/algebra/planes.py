@@ -8,7 +8,6 @@ factors of a product have the same batch shape.
 import torch
 from torch import Tensor
 
-from ..runtime import memory
 from ..runtime.operators import flatten_batch
 from .embedding import UNIT_PRODUCTS
 
@@ -23,7 +22,7 @@ def _left_factor(left: Tensor, count: int) -> Tensor:
     m, k = left.shape[-3:-1]
     panel = flatten_batch(left).permute(0, 2, 3, 1).contiguous()
     table = _table(count, left).expand(len(panel) * k, -1, -1)
-    return memory.bmm(table, panel.flatten(0, 1)).view(len(panel), 4 * k, count * m)
+    return torch.bmm(table, panel.flatten(0, 1)).view(len(panel), 4 * k, count * m)
 
 
 def _by_component(q: Tensor) -> Tensor:
@@ -32,7 +31,7 @@ def _by_component(q: Tensor) -> Tensor:
 
 def product_as_planes(left: Tensor, q: Tensor, count: int) -> Tensor:
     """The last ``count`` components of L Q."""
-    planes = memory.bmm(_left_factor(left, count).mT, _by_component(q))
+    planes = torch.bmm(_left_factor(left, count).mT, _by_component(q))
     return planes.view(*left.shape[:-3], count, left.shape[-3], q.shape[-2])
 
 
@@ -40,7 +39,7 @@ def planes_by_adjoint(planes: Tensor, q: Tensor) -> Tensor:
     """A Qᴴ."""
     *batch, count, m, _ = planes.shape
     k = q.shape[-3]
-    parts = memory.bmm(_by_component(q), flatten_batch(planes).flatten(1, 2).mT)
+    parts = torch.bmm(_by_component(q), flatten_batch(planes).flatten(1, 2).mT)
     panel = _table(count, q).T @ parts.view(*batch, k, 4 * count, m)
     return panel.movedim(-1, -3)
 
@@ -51,10 +50,6 @@ def adjoint_by_planes(left: Tensor, planes: Tensor) -> Tensor:
     return rows.view(*left.shape[:-3], left.shape[-2], 4, planes.shape[-1]).mT
 
 
-def to_quaternions(planes: Tensor, scale: Tensor) -> Tensor:
-    """``planes / scale`` as ``(b, m, n, 4)``, in one pass."""
-    batch, count, m, n = planes.shape
-    a = memory.empty(planes, batch, m, n, 4)
-    a[..., : 4 - count].zero_()
-    torch.div(planes, scale, out=a.movedim(3, 1)[:, 4 - count :])
-    return a
+def to_quaternions(planes: Tensor) -> Tensor:
+    """``(b, c, m, n)`` as ``(b, m, n, 4)``."""
+    return torch.nn.functional.pad(planes.movedim(1, 3), (4 - planes.shape[1], 0)).contiguous()

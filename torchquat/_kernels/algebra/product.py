@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.operators import is_tracked, operator
+from ..runtime.operators import operator
+from ..runtime.tracing import is_tracked
 from . import gemm
 from . import planes as planar
 

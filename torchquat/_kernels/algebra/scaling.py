@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..runtime.backends import replaceable
+
 MATRIX = (-3, -2, -1)
 
 
@@ -26,10 +28,16 @@ def scale_of(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
     return power_of_two(largest_component(x, dims))
 
 
+@replaceable
+def finite_scale(a: Tensor) -> Tensor:
+    """``scale_of`` each item of a batch with four axes, and NaN for one that isn't finite."""
+    largest = largest_component(a)
+    return torch.where(largest.isfinite(), power_of_two(largest), torch.nan)
+
+
 def column_scales(a: Tensor) -> Tensor:
-    """``scale_of`` each column of ``(..., m, n, 4)``, as ``(..., 1, n, 4)``, which vectorizes."""
-    sizes = largest_component(a, (-3,))
-    return scale_of(sizes, (-1,)).expand_as(sizes).contiguous()
+    """``scale_of`` each column of ``(..., m, n, 4)``."""
+    return scale_of(a, (-3, -1))
 
 
 def norm(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:

@@ -1,72 +1,145 @@
 """Dividing by a square core from the right, without derivatives."""
 
-from collections.abc import Callable
-from typing import ClassVar, Protocol
+import functools
+import math
 
 import torch
 from torch import Tensor
 
-from ..algebra.basics import identity
-from ..algebra.embedding import to_complex_constant
+from ..algebra.embedding import to_complex_constant, to_real
 from ..algebra.gemm import multiply, multiply_by_adjoint
+from ..algebra.matrices import adjoint, identity, real_diagonal_matrix
+from ..algebra.scaling import column_scales, largest_component, scale_of
+from ..algebra.sketch import uniform
 from .newton_schulz import newton_schulz
+from .pivoting import row_norms
+
+_REFINEMENTS = 40
 
 
-class Divisor(Protocol):
-    """A core B. It is ``stable`` if X = Y B⁻¹ leaves X B − Y at rounding for any κ(B)."""
+def padded_core(core: Tensor, filled: Tensor) -> Tensor:
+    """``core`` with the identity in the rows and columns of the empty slots."""
+    both = (filled[:, :, None] & filled[:, None, :])[..., None]
+    return core * both + real_diagonal_matrix((~filled).to(core.dtype))
 
-    stable: ClassVar[bool]
 
-    def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
+class Divisor:
+    """A core B ``(b, k, k, 4)``, of which only the ``filled`` slots ``(b, k)`` count."""
+
+    def __init__(self, core: Tensor, filled: Tensor) -> None:
+        self._mask = filled[:, None, :, None]
+        self._core = padded_core(core, filled)
+
+    def _solve(self, y: Tensor, by_adjoint: bool) -> Tensor:
+        raise NotImplementedError
+
+    def divide(self, y: Tensor, *, by_adjoint: bool = False) -> Tensor:
         """Y B⁻¹, or Y B⁻ᴴ, for a contiguous ``(b, m, k, 4)``."""
+        return self._solve(y, by_adjoint) * self._mask
+
+    def blur(self) -> Tensor:
+        """``(b, 1)``: the relative error of a quotient, about eps·κ(B)."""
+        probe = (uniform(self._core.shape[1], 4, self._core) - 0.5) * self._mask
+        longest = row_norms(self._core * self._mask).amax(1, keepdim=True)
+        blur = 4 * torch.finfo(probe.dtype).eps * longest * row_norms(self.divide(probe))
+        return blur.nan_to_num_(torch.inf, torch.inf)
 
 
-Inversion = Callable[[Tensor], Divisor]
+def _mixer(size: int, like: Tensor) -> Tensor:
+    """A dense orthogonal matrix: Hartley's, with pseudo-random signs on its columns."""
+    steps = torch.arange(size, device=like.device)
+    angles = (steps[:, None] * steps % size).to(like.dtype) * (2 * math.pi / size)
+    return (
+        (angles.cos() + angles.sin()) * (uniform(1, size, like, stream=7) - 0.5).sign() / size**0.5
+    )
 
 
-class ThroughPhi:
-    """By the LU factors of Φ(B). Unlike ``inv_ex`` and ``lu_solve``, it never reads the host."""
+class ThroughPhi(Divisor):
+    """By the LU factors of Φ(M B), so that X B − Y is at rounding for any κ(B).
 
-    stable: ClassVar[bool] = True
+    M balances the rows and mixes them. Without it, partial pivoting may double the entries at each
+    step, even for a well-conditioned core.
+    """
 
-    def __init__(self, core: Tensor) -> None:
-        self._factors, pivots, _ = torch.linalg.lu_factor_ex(to_complex_constant(core))
+    def __init__(self, core: Tensor, filled: Tensor) -> None:
+        super().__init__(core, filled)
+        sizes = scale_of(self._core / column_scales(self._core), (-2, -1))
+        phi = to_complex_constant(self._core)
+        mix = _mixer(phi.shape[1], core) / sizes.expand(-1, -1, 2, -1).reshape(len(phi), 1, -1)
+        mix = mix.to(phi.dtype)
+        self._factors, pivots, _ = torch.linalg.lu_factor_ex(mix @ phi)
         permutation = torch.lu_unpack(self._factors, pivots, unpack_data=False)[0]
-        # The row of the 1 in each column; a weighted sum is a few times faster than argmax.
-        positions = torch.arange(pivots.shape[1], dtype=core.dtype, device=core.device)
-        self._order = (permutation.real * positions[:, None]).sum(1, keepdim=True).long()
+        self._mix = permutation.mT @ mix  # Φ(B)⁻¹ = U⁻¹ L⁻¹ times this
 
-    def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
-        solve = torch.linalg.solve_triangular
+    def _solve(self, y: Tensor, by_adjoint: bool) -> Tensor:
+        solve = functools.partial(torch.linalg.solve_triangular, left=False)
         x = torch.view_as_complex(y.view(*y.shape[:2], 2 * y.shape[2], 2))
-        order = self._order.expand_as(x)
-        if adjoint:  # Φ = P L U
-            x = solve(
-                self._factors.mH, x.gather(2, order), upper=True, left=False, unitriangular=True
-            )
-            x = solve(self._factors.mH, x, upper=False, left=False)
+        if by_adjoint:
+            x = solve(self._factors.mH, x @ self._mix.mT, upper=True, unitriangular=True)
+            x = solve(self._factors.mH, x, upper=False)
         else:
-            x = solve(self._factors, x, upper=True, left=False)
-            x = solve(self._factors, x, upper=False, left=False, unitriangular=True)
-            x = x.gather(2, self._order.argsort(2).expand_as(x))
+            x = solve(self._factors, x, upper=True)
+            x = solve(self._factors, x, upper=False, unitriangular=True) @ self._mix
         return torch.view_as_real(x.resolve_conj()).reshape(y.shape)
 
 
-class ByNewtonSchulz:
+class ByNewtonSchulz(Divisor):
     """By a product with the iterated inverse, in quaternion arithmetic alone."""
 
-    stable: ClassVar[bool] = False
+    def __init__(self, core: Tensor, filled: Tensor) -> None:
+        super().__init__(core, filled)
+        self._inverse = newton_schulz(self._core, 0.0).pseudoinverse
 
-    def __init__(self, core: Tensor) -> None:
-        self._inverse = newton_schulz(core, 0.0).pseudoinverse
-
-    def divide(self, y: Tensor, *, adjoint: bool = False) -> Tensor:
-        return (multiply_by_adjoint if adjoint else multiply)(y, self._inverse)
+    def _solve(self, y: Tensor, by_adjoint: bool) -> Tensor:
+        return (multiply_by_adjoint if by_adjoint else multiply)(y, self._inverse)
 
 
-def inverse_of(core: Tensor) -> Tensor:
+def _leading_bits(x: Tensor, dim: int, bits: int) -> Tensor:
+    """``x`` rounded to a grid that lies ``bits`` below its largest number along ``dim``."""
+    grid = scale_of(x, (dim,)) * 2.0 ** (1 - bits)
+    return (x / grid).round_().mul_(grid)
+
+
+def _exact_residual(y: Tensor, x: Tensor, b: Tensor) -> Tensor:
+    """Y − X B, some twenty bits beyond float64: the leading bits multiply without rounding."""
+    sizes = scale_of(b / column_scales(b), (-2, -1))
+    left, right = (x * sizes.transpose(1, 2)).flatten(2), to_real(b / sizes)
+    bits = (53 - math.ceil(math.log2(left.shape[2]))) // 2
+    left_head, right_head = _leading_bits(left, 2, bits), _leading_bits(right, 1, bits)
+    rest = left_head @ (right - right_head) + (left - left_head) @ right
+    return (y.flatten(2) - left_head @ right_head - rest).view_as(y)
+
+
+class Refined(ThroughPhi):
+    """For a float64 core so ill-conditioned that plain quotients have few digits.
+
+    Refinement with exact residuals restores them, and its last corrections are the ``blur``.
+    """
+
+    def __init__(self, core: Tensor, filled: Tensor) -> None:
+        super().__init__(core, filled)
+        self._blur = core.new_zeros(len(core), 1)
+
+    def divide(self, y: Tensor, *, by_adjoint: bool = False) -> Tensor:
+        b = adjoint(self._core) if by_adjoint else self._core
+        x = super().divide(y, by_adjoint=by_adjoint)
+        for _ in range(_REFINEMENTS):
+            step = super().divide(_exact_residual(y, x, b), by_adjoint=by_adjoint)
+            x += step
+            change = largest_component(step) / largest_component(x).clamp_min(1)
+            if (change < 1e-10).all():
+                break
+        self._blur = self._blur.maximum(64 * change[:, 0, 0].nan_to_num(torch.inf, torch.inf))
+        return x
+
+    def blur(self) -> Tensor:
+        """Of the quotients so far."""
+        return self._blur
+
+
+def inverse_of(core: Tensor, filled: Tensor) -> Tensor:
     """X = B⁻¹, refined once: the rounding of the factors would otherwise dominate X B − I."""
-    divisor = ThroughPhi(core)
-    eye = identity(core.shape[1], core.shape[1], core).repeat(len(core), 1, 1, 1)
+    divisor = ThroughPhi(core, filled)
+    eye = identity(core.shape[1], core.shape[1], core) * filled[:, None, :, None]
     inverse = divisor.divide(eye)
-    return inverse + divisor.divide(eye - multiply(inverse, core))
+    return inverse + divisor.divide(eye - multiply(inverse, padded_core(core, filled)))

@@ -1,12 +1,13 @@
-"""Gaussian elimination with partial pivoting on a panel: LU, DEIM, and the start of MaxVol."""
+"""Gaussian elimination with partial pivoting on a panel: LU, and the blocks of DEIM."""
 
 import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.basics import conjugate, identity, lower_triangle, upper_triangle
 from ..algebra.embedding import turn_rows
+from ..algebra.entrywise import conjugate
 from ..algebra.indices import complete, take_rows
+from ..algebra.matrices import identity, lower_triangle, upper_triangle
 from ..algebra.scaling import column_scales
 from ..runtime.operators import flatten_batch, operator, restore_batch
 from .solve import solve_real_diagonal
@@ -18,10 +19,9 @@ _GROUP = 16
 class _Elimination:
     """Turns a panel into the L of A = L U. Rows stay in place: L is triangular in pivot order."""
 
-    def __init__(self, panel: Tensor, preference: Tensor | None) -> None:
+    def __init__(self, panel: Tensor) -> None:
         batch, k, _, m = panel.shape
         self.panel = panel
-        self.preference = preference
         self.upper = panel.new_zeros(batch, k, k, 4)
         self.pivots = panel.new_empty(batch, k, dtype=torch.int64)
         self.free = panel.new_ones(batch, 1, 1, m, dtype=torch.bool)
@@ -46,8 +46,6 @@ class _Elimination:
         for j in range(start, stop):
             column = self.panel[:, j : j + 1].mul_(self.free)
             scores = torch.where(self.free, (column * column).sum(2, keepdim=True), -1.0)
-            if self.preference is not None:
-                scores *= self.preference
             pivot = scores.max(3, keepdim=True).indices
             self.free.scatter_(3, pivot, False)
             pivot = self.pivots[:, j : j + 1] = pivot.view(-1, 1)
@@ -62,18 +60,12 @@ class _Elimination:
         panels.scale_columns_(self.panel[:, start:stop], torch.cat(inverses, 1))
 
 
-def eliminate_(panel: Tensor, preferred: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def eliminate_(panel: Tensor) -> tuple[Tensor, Tensor]:
     """Overwrite a tall panel of moderate scale with L; return the distinct pivot rows, and U.
 
-    A zero column stays zero. One of the ``preferred`` rows ``(b, r)`` is taken as long as its pivot
-    is not below √eps of the best.
+    A zero column stays zero.
     """
-    preference = None
-    if preferred is not None:
-        preference = panel.new_ones(panel.shape[0], panel.shape[3])
-        preference = preference.scatter_(1, preferred, 1 / torch.finfo(panel.dtype).eps)
-        preference = preference[:, None, None]
-    elimination = _Elimination(panel, preference)
+    elimination = _Elimination(panel)
     if panel.shape[1]:
         elimination.run(0, panel.shape[1])
     return elimination.pivots, elimination.upper

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra.basics import (
+from ..algebra.indices import take_rows
+from ..algebra.matrices import (
     adjoint,
     hermitian_from_lower,
     lower_triangle,
     real_diagonal_matrix,
     upper_triangle,
 )
-from ..algebra.indices import take_rows
 from ..algebra.product import adjoint_matmul, chain, matmul
-from ..runtime.operators import flatten_batch, is_tracked
+from ..runtime.operators import flatten_batch
+from ..runtime.tracing import is_tracked
 from .elimination import pivoted_lu
 from .householder import householder_qr
 from .solve import solve_triangular, solve_triangular_right

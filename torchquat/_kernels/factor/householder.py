@@ -8,17 +8,11 @@ H = I − vᴴv; it acts on rows, which are contiguous, so QR factors Aᴴ = L Q
 import torch
 from torch import Tensor
 
-from ..algebra.basics import (
-    adjoint,
-    conjugate,
-    diagonal,
-    lower_triangle,
-    phase,
-)
 from ..algebra.embedding import sum_over_units, to_real, turn_rows
+from ..algebra.entrywise import conjugate, phase
 from ..algebra.gemm import subtract_real_product_
+from ..algebra.matrices import adjoint, diagonal, lower_triangle
 from ..algebra.scaling import column_scales, norm, scale_of
-from ..runtime import memory
 from ..runtime.operators import flatten_batch, operator, restore_batch
 
 _BLOCK = 24
@@ -75,7 +69,7 @@ def unitary_rows(reflectors: Tensor, turns: Tensor, count: int, shift: int = 0) 
     ``reflectors`` is ``(b, t, n, 4)``, and number j starts at column j + ``shift``.
     """
     batch, steps, n, _ = reflectors.shape
-    rows = memory.empty(reflectors, batch, count, n, 4).zero_()
+    rows = reflectors.new_zeros(batch, count, n, 4)
     diagonal(rows)[..., 0].fill_(1)
     diagonal(rows)[:, : turns.shape[1]] = turns
     for start in reversed(range(0, steps, _BLOCK)):
@@ -89,7 +83,7 @@ def _triangularize_(work: Tensor) -> Tensor:
     """Make ``work`` lower triangular by reflections from the right, and return them."""
     batch, n, m, _ = work.shape
     steps = min(n, m)
-    reflectors = memory.empty(work, batch, steps, m, 4).zero_()
+    reflectors = work.new_zeros(batch, steps, m, 4)
     for start in range(0, steps, _BLOCK):
         stop = min(start + _BLOCK, steps)
         for j in range(start, stop):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algebra.basics import adjoint
 from ..algebra.gemm import multiply
+from ..algebra.matrices import adjoint
 from ..algebra.scaling import divide_or_zero
 from .pivoting import column_norms
 

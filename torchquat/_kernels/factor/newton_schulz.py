@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algebra.basics import adjoint
 from ..algebra.gemm import multiply
+from ..algebra.matrices import adjoint
 from ..algebra.scaling import MATRIX, divide_or_zero, norm, scale_of
 from ..runtime.operators import without_autograd
 

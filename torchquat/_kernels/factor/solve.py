@@ -4,16 +4,8 @@ import torch
 from torch import Tensor
 
 from ..algebra import embedding
-from ..algebra.basics import (
-    adjoint,
-    conjugate,
-    diagonal,
-    hamilton,
-    lower_triangle,
-    phase,
-    upper_triangle,
-    with_real_diagonal,
-)
+from ..algebra.entrywise import conjugate, hamilton, phase
+from ..algebra.matrices import adjoint, diagonal, lower_triangle, upper_triangle, with_real_diagonal
 from ..algebra.scaling import scale_of
 
 

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ..algebra.basics import adjoint
 from ..algebra.gemm import multiply, multiply_by_adjoint
+from ..algebra.matrices import adjoint
 from ..algebra.sketch import mix_rows
-from .pivoting import orthonormalize_rows
+from .bases import orthonormalize_rows
 
 
 def leading_bases(a: Tensor, rank: int, power_iterations: int) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..algebra.basics import adjoint, diagonal
 from ..algebra.embedding import to_complex
+from ..algebra.matrices import adjoint, diagonal
 from ..algebra.scaling import scale_of
 from .factorizations import qr
 

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .internals import outside_func_transforms
+
 
 class Constant:
     """A table of numbers that can be had in any tensor's dtype and on its device."""
@@ -19,6 +21,6 @@ class Constant:
             return torch.tensor(self._values, dtype=other.dtype, device=other.device)
         key = (other.dtype, other.device)
         if key not in self._copies:
-            with torch.inference_mode(False), torch._C._DisableFuncTorch():
+            with torch.inference_mode(False), outside_func_transforms():
                 self._copies[key] = torch.tensor(self._values, dtype=key[0], device=key[1])
         return self._copies[key]

@@ -7,57 +7,22 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from .backends import replaceable
+from .internals import below_autograd, in_func_transform, with_lazy_conjugation
 from .precision import full_precision
+from .tracing import is_traced, not_compiled
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_frame_hook = torch._C._dynamo.eval_frame.get_eval_frame_callback
-
-
-def is_tracked(*tensors: Tensor) -> bool:
-    """Whether a derivative may be asked of a result computed from ``tensors``."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return True
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
-
-
-def is_traced(tensor: Tensor) -> bool:
-    """Whether ``tensor`` is a stand-in whose values a kernel can't loop on."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or type(tensor) is not Tensor
-        or tensor.is_meta
-    )
-
-
-def not_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Have ``torch.compile`` break its graph at ``function`` and run it eagerly."""
-    disabled = torch._disable_dynamo(function)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Only where needed, since disabling imports the compiler, which takes seconds.
-        if torch.compiler.is_compiling() or _frame_hook() is not None:
-            return disabled(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return call
-
 
 def without_autograd(kernel: Callable[P, T]) -> Callable[P, T]:
-    """Run in full precision and below autograd, whose bookkeeping rivals a small step's work."""
+    """Run in full precision and below autograd."""
     guarded = full_precision(kernel)
 
     @functools.wraps(kernel)
     def bare(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch._C._are_functorch_transforms_active():
-            with torch.no_grad():
-                return guarded(*args, **kwargs)
-        with torch._C._AutoDispatchBelowADInplaceOrView():
+        with torch.no_grad() if in_func_transform() else below_autograd():
             return guarded(*args, **kwargs)
 
     return not_compiled(bare)
@@ -67,11 +32,12 @@ def operator(fake: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P,
     """Register a kernel, whose tensors all take leading batch axes, as a custom operator.
 
     ``fake`` returns empty, contiguous tensors of the results' shapes. Ordinary eager calls skip
-    the dispatcher, whose first use costs seconds of imports. The operator has no derivative.
+    the dispatcher, whose first use costs seconds of imports. The operator has no derivative,
+    and a back end may replace its kernel.
     """
 
     def register(kernel: Callable[P, T]) -> Callable[P, T]:
-        guarded = without_autograd(kernel)
+        guarded = not_compiled(replaceable(without_autograd(kernel)))
 
         @functools.wraps(kernel)
         def contiguous(*args: Any) -> Any:
@@ -82,9 +48,7 @@ def operator(fake: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P,
 
         @functools.wraps(kernel)
         def dispatched(*args: Any) -> Any:
-            # Under a dispatch mode, such as the compiler's first run, torch would ignore the lazy
-            # conjugation that its own complex routines use.
-            with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
+            with with_lazy_conjugation():
                 return contiguous(*args)
 
         op = torch.library.custom_op(f"torchquat::{kernel.__name__}", dispatched, mutates_args=())
@@ -114,6 +78,8 @@ def operator(fake: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P,
 
 def flatten_batch(matrices: Tensor) -> Tensor:
     """All but the last three axes as one."""
+    if matrices.ndim == 4:
+        return matrices
     return matrices.reshape(matrices.shape[:-3].numel(), *matrices.shape[-3:])
 
 

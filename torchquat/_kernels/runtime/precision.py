@@ -1,5 +1,6 @@
 """Keep autocast and TF32 away from the numerics."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -9,6 +10,8 @@ import torch
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_DEVICE_TYPES = ("cpu", "cuda", "xpu", "mps")
 
 
 class _IeeeMatmul:
@@ -51,9 +54,12 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
         with _ieee_matmul:
-            if not torch._C._is_any_autocast_enabled():
+            lowered = [kind for kind in _DEVICE_TYPES if torch.is_autocast_enabled(kind)]
+            if not lowered:
                 return function(*args, **kwargs)
-            with torch._C._DisableAutocast():
+            with contextlib.ExitStack() as stack:
+                for kind in lowered:
+                    stack.enter_context(torch.autocast(kind, enabled=False))
                 return function(*args, **kwargs)
 
     return guarded

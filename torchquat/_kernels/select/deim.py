@@ -4,10 +4,19 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.basics import reciprocal
 from ..algebra.embedding import turn_rows
+from ..algebra.entrywise import reciprocal
 from ..algebra.indices import membership
-from .maxvol import maxvol_of_panel_
+from ..factor.elimination import eliminate_
+from .maxvol import default_max_swaps, dominant_rows
+
+
+def _block_rows(block: Tensor, eps: float) -> Tensor:
+    """MaxVol's rows for a panel, from those that plain DEIM would take."""
+    rows, _ = eliminate_(block)
+    return dominant_rows(
+        panels.from_panel(block), rows, eps, default_max_swaps(block.shape[1])
+    ).rows
 
 
 def adaptive_block_deim(basis: Tensor, block_size: int, rho: float, eps: float) -> Tensor:
@@ -29,7 +38,7 @@ def adaptive_block_deim(basis: Tensor, block_size: int, rho: float, eps: float) 
             opens = (second >= rho**2 * first) & ~planned.any(1, keepdim=True)
             if opens.any():
                 block = residual[:, j : j + block_size] * free[:, None, None]
-                planned |= membership(maxvol_of_panel_(block, eps), m) & opens & free
+                planned |= membership(_block_rows(block, eps), m) & opens & free
         allowed = planned | ~planned.any(1, keepdim=True)
         pivot = squares.masked_fill_(~allowed, -1).argmax(1, keepdim=True)
         free.scatter_(1, pivot, False)

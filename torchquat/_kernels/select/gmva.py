@@ -3,26 +3,23 @@
 import torch
 from torch import Tensor
 
-from ..algebra import panels
-from ..algebra.indices import membership, take_rows
+from ..algebra.indices import take_rows
+from ..factor.division import padded_core
 from ..factor.volume import log_volume
-from .cross import Cross
+from .cross import Arithmetic, Cross, is_dominant
 from .greedy import CrossSelection
-from .swaps import padded_core
 
 
-def _try_swaps(cross: Cross, side: int, candidates: int) -> Tensor:
+def _try_swaps(cross: Cross, side: int, candidates: int, eps: float) -> Tensor:
     """A side's indices after its first promising swap that raises the volume enough."""
-    rows, data = cross.indices[side], cross.data(side, cross.indices[1 - side])
+    rows, data = cross.indices[side], cross.data(side)
     batch, m, k, _ = data.shape
-    squares = panels.squared_moduli(cross.coefficients(side))
-    squares.masked_fill_(membership(rows, m)[:, None], 0)
-    promise, entries = squares.flatten(1).topk(min(candidates, k * m))
+    promise, entries = cross.unselected_squares(side).flatten(1).topk(min(candidates, k * m))
     trials = rows[:, None].repeat(1, 1 + entries.shape[1], 1)  # trial 0 changes nothing
     trials[:, 1:].scatter_(2, (entries // m)[..., None], (entries % m)[..., None])
     cores = take_rows(data, trials.flatten(1).clamp_min(0)).view(-1, k, k, 4)
     volumes = log_volume(padded_core(cores, trials.flatten(0, 1) >= 0)).view(batch, -1)
-    better = (volumes[:, 1:] - volumes[:, :1] > cross.limit.log() / 2) & (promise > 1)
+    better = (volumes[:, 1:] - volumes[:, :1] > cross.limit(eps).log() / 2) & (promise > 1)
     first = (better.long().argmax(1) + 1) * better.any(1)
     return trials.gather(1, first[:, None, None].expand(-1, 1, k))[:, 0]
 
@@ -30,15 +27,15 @@ def _try_swaps(cross: Cross, side: int, candidates: int) -> Tensor:
 def alternating_maxvol(
     a: Tensor, start: tuple[Tensor, Tensor], candidates: int, eps: float, max_sweeps: int
 ) -> CrossSelection:
-    cross, swaps = Cross(a, start, eps), start[0].new_zeros(len(a))
+    indices, swaps = list(start), start[0].new_zeros(len(a))
     for _ in range(max_sweeps):
         made = torch.zeros_like(swaps)
         for side in (0, 1):
-            indices = _try_swaps(cross, side, candidates)
-            made += (indices != cross.indices[side]).sum(1)
-            cross.indices[side] = indices
-            cross.refresh()
+            cross = Cross(a, indices[0], indices[1], Arithmetic())
+            indices[side] = _try_swaps(cross, side, candidates, eps)
+            made += (indices[side] != cross.indices[side]).sum(1)
         swaps += made
         if not made.any():
             break
-    return CrossSelection(cross.indices[0], cross.indices[1], swaps, cross.is_dominant())
+    rows, columns = indices
+    return CrossSelection(rows, columns, swaps, is_dominant(a, rows, columns, eps))

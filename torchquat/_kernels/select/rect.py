@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.basics import adjoint, identity
 from ..algebra.embedding import to_real
 from ..algebra.gemm import multiply, multiply_adjoint
 from ..algebra.indices import membership, packed
-from ..factor.pivoting import orthonormalize_rows, row_norms
-from ..runtime import memory
-from .maxvol import DEFAULT_EPS, default_max_swaps, pivot_basis
-from .swaps import fresh_coefficients, squared_limit, swap_until_dominant_
-
-_SHORTLIST = 4096
-_STEPS_A_PASS = 32
+from ..algebra.matrices import adjoint, identity
+from ..factor.bases import orthonormalize_rows
+from ..factor.pivoting import row_norms
+from ..runtime.backends import replaceable
+from ..runtime.operators import without_autograd
+from .maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .swaps import squared_limit
 
 
 class Goal(NamedTuple):
@@ -54,44 +53,25 @@ def append_row_(gram_inverse: Tensor, row: Tensor, go: Tensor) -> Tensor:
 
 def shorten_(lengths: Tensor, panel: Tensor, updates: Tensor) -> None:
     """Take from each squared length what the rows ``u`` of ``updates`` explain: |w uᴴ|²."""
-    lengths -= memory.bmm(to_real(updates), panel.flatten(1, 2)).square_().sum(1)
+    lengths -= torch.bmm(to_real(updates), panel.flatten(1, 2)).square_().sum(1)
 
 
 def _grow_(
     panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
 ) -> Tensor:
     """Append rows until none is due, or until the lengths have shrunk into their own rounding."""
-    m = lengths.shape[1]
     count = (rows >= 0).sum(1, keepdim=True)
     trusted = lengths.amax(1, keepdim=True) * torch.finfo(panel.dtype).eps ** 0.5
     added = [rows]
     for _ in range(goal.max_rows):
-        # Lengths only shrink, so a row that beats every length left off the list is the longest.
-        names, outside, short_panel, short_lengths = None, None, panel, lengths
-        if m > 4 * _SHORTLIST:
-            short_lengths, names = lengths.topk(_SHORTLIST)
-            short_panel, outside = panels.subpanel(panel, names), short_lengths[:, -1:].clone()
-        updates = []
-        for _ in range(_STEPS_A_PASS):
-            longest, row = short_lengths.max(1, keepdim=True)
-            go = goal.is_due(longest, count) & ((longest >= trusted) | (trusted <= 0))
-            if outside is not None:
-                go &= longest >= outside
-            if not go.any():
-                break
-            updates.append(append_row_(gram_inverse, panels.rows_of(short_panel, row), go))
-            shorten_(short_lengths, short_panel, updates[-1])
-            taken = torch.where(go, -torch.inf, 0.0).to(lengths.dtype)
-            short_lengths.scatter_add_(1, row, taken)
-            if names is not None:
-                row = names.gather(1, row)
-                lengths.scatter_add_(1, row, taken)
-            added.append(row.masked_fill(~go, -1))
-            count += go
-        if not updates:
+        longest, row = lengths.max(1, keepdim=True)
+        go = goal.is_due(longest, count) & ((longest >= trusted) | (trusted <= 0))
+        if not go.any():
             break
-        if names is not None:
-            shorten_(lengths, panel, torch.cat(updates, 1))
+        shorten_(lengths, panel, append_row_(gram_inverse, panels.rows_of(panel, row), go))
+        lengths.scatter_add_(1, row, torch.where(go, -torch.inf, 0.0).to(lengths.dtype))
+        added.append(row.masked_fill(~go, -1))
+        count += go
     return trimmed(torch.cat(added, 1))
 
 
@@ -106,10 +86,11 @@ class RectSelection(NamedTuple):
     converged: Tensor
 
 
-def rectangular_maxvol(
-    panel: Tensor, rows: Tensor, goal: Goal, *, interpolating: bool
-) -> RectSelection:
-    """Grow ``rows``, which span the panel. An ``interpolating`` panel is the identity at them."""
+@replaceable
+@without_autograd
+def rectangular_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> RectSelection:
+    """Grow ``rows``, which span a well-conditioned W. If ``interpolating``, W[rows] = I."""
+    panel = panels.to_panel(w)
     batch, k, _, m = panel.shape
     if interpolating:
         lengths = panels.squared_moduli(panel).sum(1).masked_fill_(membership(rows, m), -torch.inf)
@@ -128,12 +109,5 @@ def rectangular_maxvol(
 
 def rect_from_maxvol(a: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
     """Algorithm 2 on a tall ``(b, m, k, 4)``, from MaxVol's rows; and the numerical rank."""
-    basis, rows = pivot_basis(a)
-    panel = fresh_coefficients(basis, rows)
-    del basis
-    # MaxVol's own last check is spared: the rows are only a start.
-    most = default_max_swaps(a.shape[2])
-    budget, limit = rows.new_full(rows.shape[:1], most), squared_limit(1 + DEFAULT_EPS, a)
-    rows = swap_until_dominant_(panel, rows, limit, budget, most, literal=False).rows
-    found = rectangular_maxvol(panel, rows, goal, interpolating=True)
-    return found, (rows >= 0).sum(1)
+    start = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False)
+    return rectangular_maxvol(start.coefficients, start.rows, goal, True), (start.rows >= 0).sum(1)

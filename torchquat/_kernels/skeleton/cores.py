@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..algebra.basics import adjoint, identity
 from ..algebra.indices import take_columns, take_rows
+from ..algebra.matrices import adjoint, identity
 from ..algebra.product import adjoint_matmul, chain, matmul, matmul_adjoint
-from ..factor.pivoting import orthonormalize_rows, orthonormalize_rows_softly
-from ..runtime.operators import is_tracked
+from ..algebra.scaling import MATRIX
+from ..factor.bases import damped_basis, soft_basis
+from ..factor.pivoting import rounding_level
+from ..runtime.tracing import is_tracked
 
 
 class _KnownProduct(torch.autograd.Function):
@@ -59,10 +61,21 @@ class _InverseGram(torch.autograd.Function):
 
 
 class RowSpace:
-    """Of a matrix X: rows ``q`` = ``t`` X that are orthonormal or zero."""
+    """Of a matrix X: rows ``q`` = ``t`` X that are orthonormal or zero, and ``t`` ``companion``.
 
-    def __init__(self, x: Tensor, *, soft: bool = False) -> None:
-        self.q, self.t = (orthonormalize_rows_softly if soft else orthonormalize_rows)(x.detach())
+    A ``soft`` one is faster, but only for float32, and its ``t`` is good for derivatives alone.
+    """
+
+    def __init__(self, x: Tensor, companion: Tensor | None = None, *, soft: bool = False) -> None:
+        if soft:
+            self.q, self.t, self.is_deficient = soft_basis(x.detach())
+        else:
+            sides = x[:, :, :0] if companion is None else companion
+            self.q, self.t, self.is_deficient, self.companion = damped_basis(
+                x.detach(), sides.detach()
+            )
+        if companion is not None and is_tracked(companion):
+            self.companion = _KnownProduct.apply(self.t, companion, self.companion)
         self._inverse_gram = None
         if is_tracked(x):
             self.q = _KnownProduct.apply(self.t, x, self.q)
@@ -80,22 +93,44 @@ class RowSpace:
 
 
 class Skeleton(NamedTuple):
-    """C U R = ``left`` ``right``; ``core()`` computes U."""
+    """C U R = ``left`` ``right``; ``core()`` computes U.
+
+    ``is_deficient`` says where the factors have a lower rank than their size, and ``kept()`` lists
+    the thin matrices of the gradient's closed form.
+    """
 
     left: Tensor
     right: Tensor
+    is_deficient: Tensor
     core: Callable[[], Tensor]
+    kept: Callable[[], list[Tensor]]
 
     def product(self) -> Tensor:
         return matmul(self.left, self.right)
 
+    def has_rank_to_spare(self, approximation: Tensor, a: Tensor) -> Tensor:
+        """Where A is reproduced from fewer rows and columns than were taken.
+
+        Any change of rank one is then reproduced too, and those span all directions: the derivative
+        is the identity, though no fixed choice of indices shows it.
+        """
+        error, size = (
+            torch.linalg.vector_norm(x.detach(), dim=MATRIX) for x in (approximation - a, a)
+        )
+        return self.is_deficient & (error <= 16 * rounding_level(self.left.shape[2], a) * size)
+
 
 def cross_skeleton(c: Tensor, r: Tensor, rows: Tensor) -> Skeleton:
     """U = B⁺, for B = C[rows] with at least as many rows as columns."""
-    space = RowSpace(adjoint(take_rows(c, rows)))
+    space = RowSpace(adjoint(take_rows(c, rows)), adjoint(c))
     dual = space.weigh(space.q)
+    left, right = adjoint(space.companion), matmul(dual, r)
     return Skeleton(
-        matmul_adjoint(c, space.t), matmul(dual, r), lambda: adjoint_matmul(space.t, dual)
+        left,
+        right,
+        space.is_deficient,
+        lambda: adjoint_matmul(space.t, dual),
+        lambda: [matmul(left, dual), adjoint_matmul(right, space.t)],
     )
 
 
@@ -107,9 +142,16 @@ def projection_skeleton(
     ``soft`` bases are faster, but only for float32, and give no usable ``core()``.
     """
     columns, rows = RowSpace(adjoint(c), soft=soft), RowSpace(r, soft=soft)
-    middle = rows.weigh(columns.weigh(matmul(columns.q, a_by_adjoint(rows.q))), left=False)
+    av = a_by_adjoint(rows.q)
+    middle = rows.weigh(columns.weigh(matmul(columns.q, av)), left=False)
     left = adjoint_matmul(columns.q, middle)
-    return Skeleton(left, rows.q, lambda: matmul(adjoint_matmul(columns.t, middle), rows.t))
+    return Skeleton(
+        left,
+        rows.q,
+        columns.is_deficient | rows.is_deficient,
+        lambda: matmul(adjoint_matmul(columns.t, middle), rows.t),
+        lambda: [*map(adjoint, (columns.q, columns.t, rows.q, rows.t)), av - left, middle],
+    )
 
 
 def skeleton(a: Tensor, rows: Tensor, columns: Tensor, core: str) -> Skeleton:

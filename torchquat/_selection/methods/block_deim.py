@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.algebra.basics import adjoint
+from ..._kernels.algebra.matrices import adjoint
 from ..._kernels.factor.spectral import band_svd
 from ..._kernels.select.deim import adaptive_block_deim
 from ..._kernels.select.maxvol import DEFAULT_EPS

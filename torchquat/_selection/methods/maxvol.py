@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.select.greedy import pivot_start, two_sided_fixed_work, two_sided_unchecked
+from ..._kernels.select.cross import Arithmetic
+from ..._kernels.select.greedy import DEFAULT_SWEEPS, alternate, pivot_start, take_turns
 from ..._kernels.select.maxvol import DEFAULT_EPS
 from ..registry import method
 
@@ -14,11 +15,12 @@ def choose(
     rank: int,
     *,
     eps: float = DEFAULT_EPS,
-    max_sweeps: int = 50,
+    max_sweeps: int = DEFAULT_SWEEPS,
     swaps: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 0)
     start = pivot_start(a, rank)
     if swaps is not None:
-        return two_sided_fixed_work(a, start, eps, integer(swaps, "swaps", 0))
-    return two_sided_unchecked(a, start, eps, max_sweeps)
+        return take_turns(a, *start, eps, integer(swaps, "swaps", 0))
+    # Nothing is promised of dominance here, so the last check is spared.
+    return alternate(a, *start, eps, 2 * max_sweeps, Arithmetic(), False)[:2]

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.select.cross import Cross
+from ..._kernels.select.maxvol import orthonormal_columns
 from ..._kernels.select.rect import Goal, rectangular_maxvol
 from ..registry import method
 from . import maxvol
@@ -15,6 +15,7 @@ def choose(a: Tensor, rank: int, *, row_count: int | None = None) -> tuple[Tenso
     count = min(m, 2 * rank) if row_count is None else row_count
     count = integer(count, "row_count", rank, m, "between the rank and the rows of A")
     rows, columns = maxvol.choose(a, rank)
-    coefficients = Cross(a, (rows, columns), 0.0).coefficients(0)
-    found = rectangular_maxvol(coefficients, rows, Goal(0.0, count, count), interpolating=True)
+    found = rectangular_maxvol(
+        orthonormal_columns(a, columns), rows, Goal(0.0, count, count), False
+    )
     return found.rows, columns

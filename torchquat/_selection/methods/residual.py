@@ -1,43 +1,12 @@
-"""The least Frobenius error with the projection core: greedy choices, then exchanges.
+"""The least Frobenius error with the projection core."""
 
-That error is ‖A‖² − ‖P_C A P_R‖². With the rows fixed, the columns should span as much of A P_R as
-they can, and the other way round; so the two sides take turns.
-"""
-
-import torch
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.algebra.basics import adjoint
-from ..._kernels.algebra.gemm import multiply
-from ..._kernels.algebra.indices import take_filled_rows
-from ..._kernels.algebra.scaling import MATRIX
-from ..._kernels.factor.pivoting import orthonormalize_rows
-from ..._kernels.factor.subspace import leading_bases
-from ..._kernels.select.exchange import best_rows
-from ..._kernels.select.greedy import pivot_start
-from ..._kernels.skeleton.cores import skeleton
+from ..._kernels.skeleton.residual import DEFAULT_ROUNDS, least_residual
 from ..registry import method
 
 
-def _error(a: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    approximation = skeleton(a, rows.clamp_min(0), columns.clamp_min(0), "projection").product()
-    return torch.linalg.vector_norm(approximation.sub_(a), dim=MATRIX)
-
-
 @method("residual", fixed_work=True)
-def choose(a: Tensor, rank: int, *, rounds: int = 2) -> tuple[Tensor, Tensor]:
-    rounds = integer(rounds, "rounds", 0)
-    # Until there are rows, the leading singular vectors stand in for them.
-    _, other_basis = leading_bases(a, rank, power_iterations=1)
-    sides = adjoint(a), a
-    chosen: list[Tensor] = []
-    for turn in range(2 * max(rounds, 1)):
-        x, start = sides[turn % 2], chosen[-2] if turn >= 2 else None
-        if chosen:
-            other_basis = orthonormalize_rows(take_filled_rows(sides[1 - turn % 2], chosen[-1]))[0]
-        chosen.append(best_rows(x, multiply(other_basis, x), rank, start, sweeps=min(rounds, 1)))
-    # Gains are squares, so below an error of √eps they are rounding, and plain pivots do better.
-    exchanged, pivots = (chosen[-1], chosen[-2]), pivot_start(a, rank)
-    keep = (_error(a, *exchanged) < _error(a, *pivots))[:, None]
-    return exchanged[0].where(keep, pivots[0]), exchanged[1].where(keep, pivots[1])
+def choose(a: Tensor, rank: int, *, rounds: int = DEFAULT_ROUNDS) -> tuple[Tensor, Tensor]:
+    return least_residual(a, rank, integer(rounds, "rounds", 0))

@@ -3,10 +3,9 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.algebra.basics import adjoint
-from ..._kernels.algebra.panels import to_panel
+from ..._kernels.algebra.matrices import adjoint
 from ..._kernels.factor.subspace import leading_bases
-from ..._kernels.select.maxvol import DEFAULT_EPS, maxvol_of_panel_
+from ..._kernels.select.maxvol import DEFAULT_EPS, maxvol_rows, rows_after_swaps
 from ..registry import method
 
 
@@ -21,5 +20,8 @@ def choose(
 ) -> tuple[Tensor, Tensor]:
     eps, swaps = nonnegative(eps, "eps"), None if swaps is None else integer(swaps, "swaps", 0)
     bases = leading_bases(a, rank, integer(power_iterations, "power_iterations", 0))
-    rows, columns = (maxvol_of_panel_(to_panel(adjoint(basis)), eps, swaps) for basis in bases)
+    rows, columns = (
+        maxvol_rows(basis, eps) if swaps is None else rows_after_swaps(basis, eps, swaps)
+        for basis in map(adjoint, bases)
+    )
     return rows, columns

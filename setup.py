@@ -1,0 +1,35 @@
+"""The build's one step that pyproject.toml can't state: compiling the native kernels."""
+
+import runpy
+from pathlib import Path
+
+from setuptools import Distribution, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
+
+NATIVE = Path("torchquat", "_kernels", "native")
+
+
+class PlatformDistribution(Distribution):
+    def has_ext_modules(self) -> bool:
+        return True
+
+
+class BuildKernels(build_ext):
+    def run(self) -> None:
+        in_place = self.inplace or self.editable_mode
+        builder = runpy.run_path(str(NATIVE / "build.py"))
+        builder["build_or_note_why"](NATIVE if in_place else Path(self.build_lib, NATIVE))
+
+
+class WheelForAnyPython(bdist_wheel):
+    """The libraries are loaded with ctypes, and know neither Python's version nor torch's."""
+
+    def get_tag(self) -> tuple[str, str, str]:
+        return "py3", "none", super().get_tag()[2]
+
+
+setup(
+    distclass=PlatformDistribution,
+    cmdclass={"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython},
+)

@@ -1,0 +1,139 @@
+"""Compile the native kernels, once for each set of vector instructions.
+
+``setup.py`` loads this file alone, before torch is there, so it imports nothing of the package.
+By hand: python torchquat/_kernels/native/build.py [--into FOLDER] [--only NAME] [-- FLAGS]
+"""
+
+import argparse
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+HERE = Path(__file__).parent
+SOURCES = HERE / "csrc"
+FAILURE_NOTE = "build_failure.txt"
+
+# Each name's vector width in bits, and its flags. A library each keeps the instructions apart:
+# linked together, the copies of an inline function would be merged.
+INSTRUCTION_SETS = {
+    "avx512": (512, "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512"),
+    "avx2": (256, "-mavx2 -mfma"),
+    "portable": (128, ""),
+}
+_FLAGS = "-std=c++17 -O2 -ftree-vectorize -fPIC -fvisibility=hidden -fno-math-errno -pthread"
+_UNITS = {
+    "matrices.cpp": "-ffp-contract=fast",
+    "entrywise.cpp": "-ffp-contract=off",
+    "runtime/call.cpp": "",
+}
+
+
+class BuildError(Exception):
+    """The first line says why, and the compiler's output follows."""
+
+
+def library_name(instruction_set: str) -> str:
+    return f"libtorchquat_{instruction_set}.so"
+
+
+def source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted([*SOURCES.rglob("*.cpp"), *SOURCES.rglob("*.h")]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _run_compiler(*arguments: object) -> None:
+    command = [*shlex.split(os.environ.get("CXX") or "c++"), *map(str, arguments)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError:
+        raise BuildError(f"no C++ compiler was found ({command[0]})") from None
+    if done.returncode != 0:
+        raise BuildError(f"the C++ compiler failed ({command[0]})\n{done.stderr}")
+
+
+def _link(objects: Iterable[Path], flags: Sequence[str], library: Path) -> None:
+    # A new file, since a running process may have the old one mapped.
+    fresh = library.with_suffix(".new")
+    _run_compiler(
+        "-shared", *objects, *flags, *shlex.split(os.environ.get("LDFLAGS", "")), "-o", fresh
+    )
+    fresh.replace(library)
+
+
+def _suitable() -> list[str]:
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    return list(INSTRUCTION_SETS) if is_x86 else ["portable"]
+
+
+def build(folder: Path, names: Sequence[str] = (), extra_flags: Sequence[str] = ()) -> None:
+    """Put the libraries into ``folder``: those named, or all that suit this architecture."""
+    names = names or _suitable()
+    flags = [*_FLAGS.split(), *shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
+    digest = f'-DTORCHQUAT_SOURCE_DIGEST="{source_digest()}"'
+    folder.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool,
+    ):
+
+        def compile_unit(name: str, unit: str) -> Path:
+            target = Path(scratch, f"{name}_{Path(unit).stem}.o")
+            own = *INSTRUCTION_SETS[name][1].split(), *_UNITS[unit].split(), digest
+            _run_compiler("-c", SOURCES / unit, "-I", SOURCES, *flags, *own, "-o", target)
+            return target
+
+        jobs = {name: [pool.submit(compile_unit, name, unit) for unit in _UNITS] for name in names}
+        for name, objects in jobs.items():
+            _link([job.result() for job in objects], flags, folder / library_name(name))
+    (folder / FAILURE_NOTE).unlink(missing_ok=True)
+
+
+def build_or_note_why(folder: Path) -> None:
+    """For an install, which has to succeed without a compiler."""
+    try:
+        build(folder)
+    except BuildError as error:
+        for name in INSTRUCTION_SETS:
+            (folder / library_name(name)).unlink(missing_ok=True)
+        (folder / FAILURE_NOTE).write_text(str(error), encoding="utf-8")
+        print(f"torchquat will run on its torch kernels: {error}", file=sys.stderr)
+
+
+def _is_current(folder: Path) -> bool:
+    libraries, digest = (
+        [folder / library_name(name) for name in _suitable()],
+        source_digest().encode(),
+    )
+    return all(library.exists() and digest in library.read_bytes() for library in libraries)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--into", type=Path, default=HERE)
+    parser.add_argument("--only", nargs="+", choices=INSTRUCTION_SETS, default=())
+    parser.add_argument(
+        "--if-stale", action="store_true", help="build as an install does, if a source has changed"
+    )
+    parser.add_argument("flags", nargs="*", help="more flags for the compiler")
+    arguments = parser.parse_args()
+    if not arguments.if_stale:
+        try:
+            build(arguments.into, arguments.only, arguments.flags)
+        except BuildError as error:
+            sys.exit(str(error))
+    elif not _is_current(arguments.into):
+        print("Compiling the native kernels, which takes about a minute.", file=sys.stderr)
+        build_or_note_why(arguments.into)
+
+
+if __name__ == "__main__":
+    main()

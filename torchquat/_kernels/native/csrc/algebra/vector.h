@@ -1,0 +1,139 @@
+// The machine's vectors, through the compiler's own types. No other file knows their width.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <utility>
+
+#include "runtime/call.h"
+
+// For code that works on registers: a call would send them through memory.
+#define TORCHQUAT_INLINE inline __attribute__((always_inline))
+#define TORCHQUAT_UNROLL _Pragma("GCC unroll 16")
+
+namespace torchquat {
+
+#if defined(__AVX512F__)
+constexpr int vector_bytes = 64, vector_registers = 32;
+#elif defined(__AVX2__)
+constexpr int vector_bytes = 32, vector_registers = 16;
+#elif defined(__aarch64__)
+constexpr int vector_bytes = 16, vector_registers = 32;
+#else
+constexpr int vector_bytes = 16, vector_registers = 16;
+#endif
+
+template <class T>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(vector_bytes)));
+};
+
+template <class T>
+using Vector = typename VectorOf<T>::type;
+template <class V>
+using Lane = std::decay_t<decltype(std::declval<V>()[0])>;
+// Integers as wide as V's lanes, all ones where a comparison holds.
+template <class V>
+using Mask = decltype(V() < V());
+
+template <class T>
+constexpr int lanes = vector_bytes / sizeof(T);
+template <class T>
+constexpr T epsilon = std::numeric_limits<T>::epsilon();
+template <class T>
+constexpr T infinity = std::numeric_limits<T>::infinity();
+// A square below this has lost digits to underflow.
+template <class T>
+constexpr T negligible = std::numeric_limits<T>::min() / epsilon<T>;
+
+template <class T>
+TORCHQUAT_INLINE Vector<T> load(const T* numbers) {
+  Vector<T> v;
+  std::memcpy(&v, numbers, sizeof v);
+  return v;
+}
+
+template <class T>
+TORCHQUAT_INLINE void store(Vector<T> v, T* numbers) {
+  std::memcpy(numbers, &v, sizeof v);
+}
+
+// Lane i of the result is lane Pattern::source(i, lanes) of a and b laid end to end.
+template <class Pattern, class V, int... i>
+TORCHQUAT_INLINE V shuffle(V a, V b, std::integer_sequence<int, i...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Pattern::source(i, sizeof...(i))...);
+#else
+  return __builtin_shuffle(a, b, Mask<V>{Pattern::source(i, sizeof...(i))...});
+#endif
+}
+
+template <class Pattern, class V>
+TORCHQUAT_INLINE V shuffle(V a, V b) {
+  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, lanes<Lane<V>>>());
+}
+
+// The even lanes (0) or the odd ones (1).
+template <int parity>
+struct Unzip {
+  static constexpr int source(int i, int) { return 2 * i + parity; }
+};
+
+// The first (0) or second (1) halves of a and b, lane by lane in turn.
+template <int half>
+struct Zip {
+  static constexpr int source(int i, int n) { return i / 2 + i % 2 * n + half * n / 2; }
+};
+
+template <class V, int n>
+TORCHQUAT_INLINE void transpose(V (&square)[n]) {
+  TORCHQUAT_UNROLL
+  for (int round = 0; round < __builtin_ctz(n); ++round) {
+    V zipped[n];
+    TORCHQUAT_UNROLL
+    for (int i = 0; i < n / 2; ++i) {
+      zipped[2 * i] = shuffle<Zip<0>>(square[i], square[i + n / 2]);
+      zipped[2 * i + 1] = shuffle<Zip<1>>(square[i], square[i + n / 2]);
+    }
+    TORCHQUAT_UNROLL
+    for (int i = 0; i < n; ++i) square[i] = zipped[i];
+  }
+}
+
+// Combines neighbouring lanes until the first `kept` hold a group's result each.
+template <int kept = 1, class V, class F>
+TORCHQUAT_INLINE V fold(V v, const F& combine) {
+  TORCHQUAT_UNROLL
+  for (int round = 0; round < __builtin_ctz(lanes<Lane<V>> / kept); ++round) {
+    v = combine(shuffle<Unzip<0>>(v, v), shuffle<Unzip<1>>(v, v));
+  }
+  return v;
+}
+
+// `a` where `b` is NaN.
+template <class V>
+TORCHQUAT_INLINE V larger(V a, V b) {
+  return b > a ? b : a;
+}
+
+template <class V>
+TORCHQUAT_INLINE Lane<V> lane_sum(V v) {
+  return fold(v, [](V a, V b) { return a + b; })[0];
+}
+
+template <class V>
+TORCHQUAT_INLINE Lane<V> lane_max(V v) {
+  return fold(v, [](V a, V b) { return larger(a, b); })[0];
+}
+
+template <class V>
+TORCHQUAT_INLINE V square_root(V v) {
+  Lane<V> roots[lanes<Lane<V>>];
+  store(v, roots);
+  for (auto& root : roots) root = std::sqrt(root);  // which compilers turn into one instruction
+  return load(roots);
+}
+
+}  // namespace torchquat

@@ -1,0 +1,105 @@
+// Entry points: MaxVol and RectMaxVol on tall matrices, and the two-sided search.
+#pragma once
+
+#include "select/greedy.h"
+#include "select/maxvol.h"
+#include "select/rect.h"
+
+namespace torchquat {
+namespace {
+
+// Calls use(cross) on the core at `rows` and `columns`, in float64 if `widen`.
+template <class T, class F>
+void with_cross(const Array& a, const Array& rows, const Array& columns, Index item, bool widen,
+                const F& use) {
+  const Strided<T> matrix(a, item);
+  const Selection start{rows.read_indices(item), columns.read_indices(item)};
+  widen ? use(Cross<double, T>(matrix, start)) : use(Cross<T>(matrix, start));
+}
+
+}  // namespace
+
+TORCHQUAT_EXPORT Status tall_maxvol(const Caller& caller, const Array& a, const Array& preferred,
+                                    double eps, Index max_swaps, Index literal, const Array& rows,
+                                    const Array& coefficients, const Array& swaps,
+                                    const Array& converged) {
+  return run_batch(caller, a, 3 * a.size[2], [&](auto zero, Index item) {
+    using T = decltype(zero);
+    TallMaxVol<T> search(Strided<T>(a, item), eps, max_swaps, literal);
+    const TallSelection found = search.run(preferred.read_indices(item));
+    rows.write_indices(item, found.rows);
+    write(search.coefficients(), Strided<T>(coefficients, item));
+    *swaps.item<Index>(item) = found.swaps;
+    *converged.item<bool>(item) = found.converged;
+  });
+}
+
+// `rows` has a slot for each row that may be taken.
+TORCHQUAT_EXPORT Status grow_rows(const Caller& caller, const Array& w, const Array& start,
+                                  Index interpolating, double tau, Index min_rows,
+                                  const Array& rows, const Array& counts, const Array& converged) {
+  return run_batch(caller, w, 3 * w.size[2], [&](auto zero, Index item) {
+    using T = decltype(zero);
+    RectMaxVol<T> search(Strided<T>(w, item), start.read_indices(item),
+                         {tau, min_rows, rows.size[1]});
+    *converged.item<bool>(item) = search.run(interpolating);
+    *counts.item<Index>(item) = search.rows.size();
+    rows.write_indices(item, search.rows);
+  });
+}
+
+TORCHQUAT_EXPORT Status rect_coefficients(const Caller& caller, const Array& w, const Array& rows,
+                                          const Array& out) {
+  return run_batch(caller, w, out.size[2], [&](auto zero, Index item) {
+    using T = decltype(zero);
+    write_rect_coefficients(Strided<T>(w, item), rows.read_indices(item), Strided<T>(out, item));
+  });
+}
+
+TORCHQUAT_EXPORT Status pivot_indices(const Caller& caller, const Array& a, const Array& rows,
+                                      const Array& columns) {
+  return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
+    const Selection found = pivot_start(Strided<decltype(zero)>(a, item), rows.size[1]);
+    rows.write_indices(item, found[0]);
+    columns.write_indices(item, found[1]);
+  });
+}
+
+// Improves `rows` and `columns` in place.
+TORCHQUAT_EXPORT Status alternate(const Caller& caller, const Array& a, Index widen, double eps,
+                                  Index max_phases, Index literal, const Array& rows,
+                                  const Array& columns, const Array& swaps, const Array& phases) {
+  return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
+    with_cross<decltype(zero)>(a, rows, columns, item, widen, [&](auto&& cross) {
+      *phases.item<Index>(item) = cross.alternate(eps, max_phases, literal);
+      *swaps.item<Index>(item) = cross.swaps;
+      rows.write_indices(item, cross.indices[0]);
+      columns.write_indices(item, cross.indices[1]);
+    });
+  });
+}
+
+TORCHQUAT_EXPORT Status take_turns(const Caller& caller, const Array& a, double eps, Index steps,
+                                   const Array& rows, const Array& columns) {
+  return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
+    with_cross<decltype(zero)>(a, rows, columns, item, false, [&](auto&& cross) {
+      cross.take_turns(eps, steps);
+      rows.write_indices(item, cross.indices[0]);
+      columns.write_indices(item, cross.indices[1]);
+    });
+  });
+}
+
+// The largest modulus of a fresh coefficient on either side, and its rounding, in float64.
+TORCHQUAT_EXPORT Status largest_coefficient(const Caller& caller, const Array& a, Index widen,
+                                            const Array& rows, const Array& columns,
+                                            const Array& largest, const Array& blur) {
+  return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
+    with_cross<decltype(zero)>(a, rows, columns, item, widen, [&](auto&& cross) {
+      *largest.item<double>(item) = cross.largest_coefficient();
+      *blur.item<double>(item) = cross.blur;
+    });
+  });
+}
+
+}  // namespace torchquat

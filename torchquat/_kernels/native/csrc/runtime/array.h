@@ -1,0 +1,56 @@
+// A tensor as Python hands it over.
+#pragma once
+
+#include <vector>
+
+#include "runtime/call.h"
+
+namespace torchquat {
+
+using Indices = std::vector<Index>;
+
+// The first axis is the batch. Strides count elements, and axes that the tensor lacks are zero.
+struct Array {
+  void* data;
+  Index element_bytes;
+  Index size[4];
+  Index stride[4];
+
+  template <class T>
+  T* item(Index i) const {
+    return static_cast<T*>(data) + i * stride[0];
+  }
+
+  // Of (batch, slots), with the empty slots (-1) left out.
+  Indices read_indices(Index i) const {
+    Indices filled;
+    for (Index slot = 0; slot < size[1]; ++slot) {
+      const Index index = item<Index>(i)[slot * stride[1]];
+      if (index >= 0) filled.push_back(index);
+    }
+    return filled;
+  }
+
+  void write_indices(Index i, const Indices& filled) const {
+    for (Index slot = 0; slot < size[1]; ++slot) {
+      item<Index>(i)[slot * stride[1]] = slot < Index(filled.size()) ? filled[slot] : -1;
+    }
+  }
+};
+
+// Calls body(float()) or body(double()), whichever `array` holds.
+template <class F>
+Status run_typed(const Caller& caller, const Array& array, const F& body) {
+  return run_call(caller, [&] { array.element_bytes == 4 ? body(float()) : body(double()); });
+}
+
+// Calls body(zero, item) for each of a batch of matrices, which takes about `steps` passes.
+template <class F>
+Status run_batch(const Caller& caller, const Array& matrices, Index steps, const F& body) {
+  const double work = 20 + double(matrices.size[1] / 8 + 1) * matrices.size[2] * steps;
+  return run_typed(caller, matrices, [&](auto zero) {
+    for_items(matrices.size[0], Index(std::min(work, 1e12)), [&](Index i) { body(zero, i); });
+  });
+}
+
+}  // namespace torchquat

@@ -1,0 +1,165 @@
+#include "runtime/call.h"
+
+#include <atomic>
+#include <chrono>
+#include <new>
+#include <stdexcept>
+#include <thread>
+
+namespace torchquat {
+
+// What the process lends us, so that we need neither Python's headers nor a pool of our own.
+struct Host {
+  void* (*release_gil)();
+  void (*acquire_gil)(void*);
+  int (*check_signals)();
+  // GOMP_parallel of torch's OpenMP. A second pool would compete with its spinning threads.
+  void (*run_on_pool)(void (*)(void*), void*, unsigned threads, unsigned flags);
+};
+
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+constexpr Index work_of_a_range = 1024;
+constexpr Index work_worth_a_team = 4096;
+constexpr Index work_between_clock_reads = 1 << 16;
+constexpr auto time_between_polls = std::chrono::milliseconds(100);
+
+Host host;
+
+struct Call {
+  Caller caller;
+  void* python_thread;
+  Clock::time_point polled;
+  Index work_since_clock = 0;
+  std::atomic<Status> status{done};
+};
+
+// The part that the present thread plays in a call.
+struct Role {
+  Call* call;
+  bool is_caller;
+  bool in_team;
+};
+
+thread_local Role role;
+
+struct Stopped {};
+
+// Restores the role afterwards, since a signal handler may start a call within ours.
+void play(Role part, Callback<> body) {
+  const Role before = role;
+  role = part;
+  try {
+    body();
+  } catch (const Stopped&) {
+  } catch (const std::bad_alloc&) {
+    part.call->status = out_of_memory;
+  } catch (const std::length_error&) {
+    part.call->status = out_of_memory;
+  }
+  role = before;
+}
+
+void poll_signals(Call& call) {
+  if (!call.caller.handles_signals || Clock::now() - call.polled < time_between_polls) return;
+  host.acquire_gil(call.python_thread);
+  if (host.check_signals() != 0) call.status = interrupted;
+  call.python_thread = host.release_gil();
+  call.polled = Clock::now();
+}
+
+void stop_if_due(const Role& part, Index work) {
+  Call& call = *part.call;
+  if (call.status == done && part.is_caller &&
+      (call.work_since_clock += work) >= work_between_clock_reads) {
+    call.work_since_clock = 0;
+    poll_signals(call);
+  }
+  if (call.status != done) throw Stopped();
+}
+
+// The caller takes tasks from the front and the others from the back, so that from one loop to
+// the next a thread meets the data that its cache holds.
+struct Team {
+  Call& call;
+  Index count;
+  Callback<Index> task;
+  std::thread::id caller = std::this_thread::get_id();
+  alignas(64) std::atomic<Index> taken{0};
+  std::atomic<Index> taken_from_back{0}, finished{0};
+
+  void work(bool is_caller) {
+    Index mine = 0;
+    for (; taken++ < count; ++mine) task(is_caller ? mine : count - ++taken_from_back);
+    finished += mine;
+  }
+
+  // At the pool's own barrier the caller would be deaf to Ctrl-C.
+  void wait() {
+    for (int turns = 0; finished < count && call.status == done; ++turns) {
+      if (turns < 2000) {
+        std::this_thread::yield();
+      } else {
+        std::this_thread::sleep_for(std::chrono::microseconds(100));
+        poll_signals(call);
+      }
+    }
+  }
+
+  static void join(void* pointer) {
+    Team& team = *static_cast<Team*>(pointer);
+    const bool is_caller = std::this_thread::get_id() == team.caller;
+    play({&team.call, is_caller, true}, [&] { team.work(is_caller); });
+    if (is_caller) team.wait();
+  }
+};
+
+}  // namespace
+
+Status run_call(const Caller& caller, Callback<> body) {
+  Call call{caller, host.release_gil(), Clock::now()};
+  play({&call, true, false}, body);
+  host.acquire_gil(call.python_thread);
+  return call.status;
+}
+
+Index available_threads() {
+  return role.in_team || !host.run_on_pool ? 1 : role.call->caller.threads;
+}
+
+void for_ranges(Index count, Index work, Index least, Callback<Index, Index> task) {
+  work = std::clamp<Index>(work, 1, Index{1} << 40);
+  const Index size = std::max(least, work_of_a_range / work), ranges = divide_up(count, size);
+  const auto run = [&](Index range) {
+    const Index begin = range * size, end = std::min(count, begin + size);
+    stop_if_due(role, (end - begin) * work);
+    task(begin, end);
+  };
+  if (ranges < 2 || count < work_worth_a_team / work || available_threads() == 1) {
+    for (Index range = 0; range < ranges; ++range) run(range);
+    return;
+  }
+  Team team{*role.call, ranges, run};
+  host.run_on_pool(Team::join, &team, static_cast<unsigned>(available_threads()), 0);
+  stop_if_due(role, 0);
+}
+
+TORCHQUAT_EXPORT void connect_to_host(const Host& services) { host = services; }
+
+TORCHQUAT_EXPORT const char* source_digest() { return TORCHQUAT_SOURCE_DIGEST; }
+
+// Asked of the portable build, the only one that is safe to load before the answer is known.
+TORCHQUAT_EXPORT int widest_vector_bits() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 128;
+  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  return avx512 ? 512 : 256;
+#else
+  return 128;
+#endif
+}
+
+}  // namespace torchquat

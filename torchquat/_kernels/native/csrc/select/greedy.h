@@ -1,0 +1,156 @@
+// The paper's Algorithm 1: MaxVol on rows and columns in turn.
+// Side 0 is the rows and side 1 the columns, whose swaps are row swaps of Aᴴ.
+#pragma once
+
+#include <array>
+#include <optional>
+
+#include "algebra/sketch.h"
+#include "factor/divisor.h"
+#include "factor/pivoting.h"
+#include "select/swaps.h"
+
+namespace torchquat {
+
+// The rows and the columns, as many of each as the numerical rank allows.
+using Selection = std::array<Indices, 2>;
+
+// Columns by QR pivots on a sketch, then rows by pivots within those columns.
+template <class T>
+Selection pivot_start(Strided<T> a, Index rank) {
+  const Index sketch_rows = rank + 12;
+  Indices columns =
+      RowPivots<T>(a.rows > sketch_rows ? mix_columns(a.adjoint(), sketch_rows) : read(a.adjoint()),
+                   rank, rounding_level<T>(rank))
+          .rows;
+  const OwnedPanel<T> chosen(a.rows, columns.size());
+  read_columns(a, columns, chosen);
+  const Indices rows = RowPivots<T>(chosen, chosen.columns, 0).rows;
+  columns.resize(rows.size());
+  return {rows, columns};
+}
+
+// A core B, with the coefficients A[:, J] B⁻¹ and (B⁻¹ A[I, :])ᴴ, made when first asked for.
+// The arithmetic in T may be wider than the matrix.
+template <class T, class Stored = T>
+class Cross {
+ public:
+  Cross(Strided<Stored> a, Selection start)
+      : indices(std::move(start)), a_(a), k_(indices[0].size()) {
+    factor();
+  }
+
+  T largest_coefficient() {
+    return std::sqrt(std::max(coefficients(0).largest(), coefficients(1).largest()));
+  }
+
+  // Swaps until both sides look dominant. Returns the phases taken.
+  Index alternate(double eps, Index max_phases, bool literal) {
+    for (Index phase = 0; phase < max_phases; ++phase) {
+      if (!swap_side(phase % 2, eps, 100 + 20 * k_, literal) && phase > 0) return phase + 1;
+    }
+    return max_phases;
+  }
+
+  // `steps` in all, in turns of up to four; a dominant side sits its turn out.
+  void take_turns(double eps, Index steps) {
+    const Index turn = std::min<Index>(4, (steps + 1) / 2);
+    for (Index spent = 0, phase = 0, idle = 0; spent < steps && idle < 2; spent += turn, ++phase) {
+      idle = swap_side(phase % 2, eps, std::min(turn, steps - spent), true) ? 0 : idle + 1;
+    }
+  }
+
+  Selection indices;
+  Index swaps = 0;
+  T blur = 0;  // the rounding of the coefficients, about eps·κ(B)
+
+ private:
+  struct Side {
+    OwnedPanel<T> memory;
+    Coefficients<T> coefficients;
+    explicit Side(OwnedPanel<T> panel) : memory(std::move(panel)), coefficients(memory) {}
+  };
+
+  // The matrix whose rows `side` chooses among, at indices of the other side.
+  OwnedPanel<T> data(int side, const Indices& others) const {
+    const Strided<Stored> source = side ? a_.adjoint() : a_;
+    OwnedPanel<T> panel(source.rows, others.size());
+    read_columns(source, others, panel);
+    return panel;
+  }
+
+  void factor() {
+    if (k_ == 0) return;
+    const OwnedPanel<T> core(k_, k_), probe(1, k_);
+    read_rows(a_, indices[0], core, &indices[1]);
+    divisor_.emplace(core);
+    probe.clear();
+    for (Index j = 0; j < k_; ++j) {
+      const auto number = [j](int c) { return centred_hash<T>(4 * j + c); };
+      probe.set(0, j, {number(0), number(1), number(2), number(3)});
+    }
+    divisor_->divide(probe, false);
+    const Scores<T> lengths = squared_lengths(core);
+    blur = 4 * epsilon<T> * std::sqrt(lengths.get(lengths.best())) * std::sqrt(squared_norm(probe));
+    if (divisor_->is_singular || std::isnan(blur)) blur = infinity<T>;
+  }
+
+  Coefficients<T>& coefficients(int side) {
+    if (!sides_[side]) {
+      Side& made = sides_[side].emplace(data(side, indices[1 - side]));
+      if (k_ > 0) divisor_->divide(made.memory, side);
+      made.coefficients.measure(indices[side]);
+    }
+    return sides_[side]->coefficients;
+  }
+
+  bool swap_side(int side, double eps, Index budget, bool literal) {
+    // Swaps for less than the blur would never end.
+    const T limit = std::max(squared_limit<T>(1 + eps), (1 + blur) * (1 + blur));
+    const Indices before = indices[side];
+    const Index made =
+        coefficients(side).swap_until_dominant(indices[side], limit, budget, literal);
+    if (made == 0) return false;
+    swaps += made;
+    // Large pivots leave too much rounding behind.
+    if (coefficients(side).peak > 1 / std::sqrt(epsilon<T>)) sides_[side].reset();
+    factor();
+    if (sides_[1 - side]) follow(side, before);
+    return true;
+  }
+
+  // Brings the other side's coefficients in step. For rows, K = B⁻¹ A[I, :] gains
+  // B⁻¹[:, S] (A[I_S, :] − A[I_S, J] K) at the changed slots S. That difference cancels, and B⁻¹
+  // magnifies what it leaves: only a stable division may feed it.
+  void follow(int side, const Indices& before) {
+    Indices slots, entered;
+    for (Index slot = 0; slot < k_; ++slot) {
+      if (indices[side][slot] == before[slot]) continue;
+      slots.push_back(slot);
+      entered.push_back(indices[side][slot]);
+    }
+    const Index count = slots.size();
+    if (2 * count >= k_) return sides_[1 - side].reset();  // afresh is cheaper
+    Coefficients<T>& other = sides_[1 - side]->coefficients;
+    const OwnedPanel<T> residual = data(1 - side, entered), units(count, k_);
+    const Entries<T> crossing = entries_of(take_rows(residual, indices[1 - side]));
+    units.clear();
+    for (Index i = 0; i < count; ++i) units.set(i, slots[i], one<T>);
+    divisor_->divide(units, side == 0);
+    const Entries<T> weights = entries_of(units);
+    for_ranges(residual.blocks(), 2 * count * k_, blocks_together, [&](Index begin, Index end) {
+      const Panel<T> rows = other.panel.block_range(begin, end),
+                     left = residual.block_range(begin, end);
+      multiply_blocks(rows, crossing, left, Into::subtract);
+      multiply_blocks(left, weights, rows, Into::add);
+    });
+    other.measure(indices[1 - side]);
+  }
+
+  Strided<Stored> a_;
+  Index k_;
+  std::optional<Divisor<T>> divisor_;
+  std::optional<Side> sides_[2];
+};
+
+}  // namespace torchquat

@@ -1,0 +1,106 @@
+// MaxVol on a tall matrix of moderate scale.
+#pragma once
+
+#include "factor/divisor.h"
+#include "factor/pivoting.h"
+#include "select/swaps.h"
+
+namespace torchquat {
+
+struct TallSelection {
+  Indices rows;
+  Index swaps = 0;
+  bool converged = false;
+};
+
+template <class T>
+class TallMaxVol {
+ public:
+  TallMaxVol(Strided<T> a, double eps, Index max_swaps, bool literal)
+      : a_(a),
+        work_(a.rows, a.columns),
+        limit_(squared_limit<T>(1 + eps)),
+        max_swaps_(max_swaps),
+        literal_(literal) {}
+
+  // Starts from pivots, among which the `preferred` rows come first.
+  TallSelection run(const Indices& preferred) {
+    const Panel<T> l = factor();
+    if (!preferred.empty() || !swap_from_triangle(l)) {
+      if (preferred.empty()) factor();
+      swap_carefully(work_.column_range(0, found_.rows.size()), preferred);
+    }
+    work_.column_range(found_.rows.size(), work_.columns).clear();
+    return found_;
+  }
+
+  Panel<T> coefficients() const { return work_; }
+
+ private:
+  // Updates whose squared pivots stay below this leave C A[rows] − A at rounding.
+  static constexpr T safe_peak = 16;
+
+  // The L of A = L Q at the numerical rank. It has A's coefficients.
+  Panel<T> factor() {
+    read(a_, work_);
+    found_ = {RowPivots<T>(work_, a_.columns, rounding_level<T>(a_.columns) / 2).rows};
+    return work_.column_range(0, found_.rows.size());
+  }
+
+  // Returns whether the coefficients can be trusted.
+  bool swap(Panel<T> panel, T largest_start) {
+    Coefficients<T> coefficients(panel);
+    coefficients.measure(found_.rows);
+    if (!(coefficients.largest() <= largest_start)) return false;
+    found_.swaps +=
+        coefficients.swap_until_dominant(found_.rows, limit_, max_swaps_ - found_.swaps, literal_);
+    found_.converged = coefficients.largest() <= limit_;
+    return coefficients.peak <= safe_peak;
+  }
+
+  // L[rows] is triangular, so the start's coefficients cost one substitution.
+  bool swap_from_triangle(Panel<T> l) {
+    const Entries<T> lower = entries_of(take_rows(l, found_.rows));
+    for (Index j = 0; j < l.columns; ++j) lower(j, j) = inverse_or_zero(lower(j, j));
+    for_ranges(l.blocks(), l.columns * l.columns / 2, blocks_together, [&](Index begin, Index end) {
+      divide_by_lower(l.block_range(begin, end), lower, Diagonal::inverted);
+    });
+    return swap(l, safe_peak);
+  }
+
+  // In an orthonormal basis a dominant core is well-conditioned, whatever A is.
+  void swap_carefully(Panel<T> l, const Indices& preferred) {
+    orthonormalize(l);
+    const OwnedPanel<T> basis(l.rows, l.columns);
+    basis.assign(l);
+    found_.rows = RowPivots<T>(l, l.columns, 0, preferred).rows;
+    // Where every given row could be kept, keep their order too.
+    if (std::is_permutation(preferred.begin(), preferred.end(), found_.rows.begin(),
+                            found_.rows.end())) {
+      found_.rows = preferred;
+    }
+    const auto refresh = [&] {
+      l.assign(basis);
+      Divisor<T>(take_rows(basis, found_.rows)).divide(l, false);
+    };
+    for (bool restarted = false;;) {
+      refresh();
+      const Index before = found_.swaps;
+      if (swap(l, std::numeric_limits<T>::max())) return;
+      if (found_.swaps > before) continue;
+      // The coefficients of the start overflow.
+      if (std::exchange(restarted, true)) return;
+      l.assign(basis);
+      found_.rows = RowPivots<T>(l, l.columns, 0).rows;
+    }
+  }
+
+  Strided<T> a_;
+  OwnedPanel<T> work_;
+  T limit_;
+  Index max_swaps_;
+  bool literal_;
+  TallSelection found_;
+};
+
+}  // namespace torchquat

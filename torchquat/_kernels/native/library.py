@@ -1,0 +1,104 @@
+"""Loading the compiled library that suits this CPU, and calling into it."""
+
+import ctypes
+import os
+import struct
+import threading
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..runtime.backends import BACKENDS, Backend
+from . import build
+
+_OUT_OF_MEMORY = 1
+_LARGEST_COUNT = 2**60  # a budget that is never spent, and that C++ can still add to
+
+# The structs Caller and Array of csrc/runtime; the latter for each number of axes.
+_pack_caller = struct.Struct("2q").pack
+_pack_array = [struct.Struct("Pq" + 2 * f"{n}q{8 * (4 - n)}x").pack for n in range(5)]
+
+
+def _torchs_pool() -> Any:
+    """The entry to torch's own OpenMP threads, or None if it was built without."""
+    for path in sorted(Path(torch.__file__).parent.glob("lib/libtorch_cpu.*")):
+        return getattr(ctypes.CDLL(str(path)), "GOMP_parallel", None)
+    return getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+
+
+class Library:
+    def __init__(self) -> None:
+        self.folder = build.HERE
+        self.instruction_set: str | None = None
+        self._functions: Any = None
+        # OpenMP's threads don't survive a fork, and a child that waited for them would hang.
+        self._was_forked = False
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=lambda: setattr(self, "_was_forked", True))
+
+    def _open(self, instruction_set: str) -> Any:
+        # PyDLL, since the library lets go of the GIL itself, and raises what a signal handler did.
+        functions = ctypes.PyDLL(str(self.folder / build.library_name(instruction_set)))
+        functions.source_digest.restype = ctypes.c_char_p
+        if functions.source_digest().decode() != build.source_digest():
+            raise OSError("it was built from other sources; install torchquat again")
+        return functions
+
+    def instruction_sets(self) -> list[str]:
+        """Those that this CPU runs, the fastest first."""
+        widest = self._open("portable").widest_vector_bits()
+        return [name for name, (bits, _) in build.INSTRUCTION_SETS.items() if bits <= widest]
+
+    def use(self, instruction_set: str) -> None:
+        functions, api = self._open(instruction_set), ctypes.pythonapi
+        host = (
+            api.PyEval_SaveThread,
+            api.PyEval_RestoreThread,
+            api.PyErr_CheckSignals,
+            _torchs_pool(),
+        )
+        functions.connect_to_host(
+            (ctypes.c_void_p * 4)(*(ctypes.cast(f, ctypes.c_void_p) for f in host))
+        )
+        self._functions, self.instruction_set = functions, instruction_set
+
+    def obstacle(self) -> str | None:
+        """Load the library, or say why that fails."""
+        note = self.folder / build.FAILURE_NOTE
+        if note.exists():
+            reason = note.read_text(encoding="utf-8").partition("\n")[0]
+            return f"at installation, {reason}; mend that and install again (details: {note})"
+        try:
+            if self._functions is None:
+                self.use(self.instruction_sets()[0])
+        except OSError as error:
+            return f"the native library can't be loaded: {error}"
+        return None
+
+    def call(self, name: str, *args: Tensor | float) -> None:
+        """Tensors go as they lie, with at most four axes; ints and bools as 64-bit integers."""
+        threads = 1 if self._was_forked else torch.get_num_threads()
+        packed: list[Any] = [
+            _pack_caller(threads, threading.get_ident() == threading.main_thread().ident)
+        ]
+        for arg in args:
+            if isinstance(arg, Tensor):
+                shape = arg.shape
+                packed.append(
+                    _pack_array[len(shape)](arg.data_ptr(), arg.itemsize, *shape, *arg.stride())
+                )
+            elif isinstance(arg, float):
+                packed.append(ctypes.c_double(arg))
+            else:
+                packed.append(ctypes.c_int64(min(arg, _LARGEST_COUNT)))
+        if getattr(self._functions, name)(*packed) == _OUT_OF_MEMORY:
+            raise MemoryError(f"torchquat: not enough memory for {name.replace('_', ' ')}")
+
+
+LIBRARY = Library()
+BACKENDS["cpu"] = Backend("native", LIBRARY.obstacle)
+
+call = LIBRARY.call
+kernel = BACKENDS["cpu"].kernel

@@ -1,0 +1,116 @@
+"""The seam between the torch kernels and faster ones: the one place that chooses who runs what.
+
+A torch kernel under ``@replaceable`` is an *operator*. A back end offers kernels of the same names
+and promises for one type of device, and a kernel may return ``NotImplemented`` to leave a case to
+torch. It gets real float32 or float64 data, of which no derivative will be asked.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.types import Device
+
+from .internals import has_storage, in_dispatch_mode
+from .tracing import is_tracked
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+OPERATORS: set[str] = set()
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+_WORKING_TYPES = (torch.float32, torch.float64)
+
+
+@dataclass(frozen=True)
+class Backend:
+    """``obstacle()`` says why it can't run here, or is None. It is first asked at first use."""
+
+    name: str
+    obstacle: Callable[[], str | None]
+    kernels: dict[str, Callable[..., Any]] = field(default_factory=dict)
+
+    def kernel(self, function: F) -> F:
+        """Offer ``function`` for the operator of its name."""
+        self.kernels[function.__name__] = function
+        return function
+
+
+BACKENDS: dict[str, Backend] = {}  # by the type of device
+
+
+@functools.cache
+def choice_for(device_type: str) -> tuple[Backend | None, str | None]:
+    """The back end, or None for torch; and the reason, where a faster one exists."""
+    wanted = os.environ.get("TORCHQUAT_BACKEND", "")
+    if wanted not in ("", "torch"):
+        raise ValueError(f"TORCHQUAT_BACKEND must be 'torch' or unset, not {wanted!r}")
+    fastest = BACKENDS.get(device_type)
+    if fastest is None:
+        return None, None
+    obstacle = "TORCHQUAT_BACKEND=torch is set" if wanted else fastest.obstacle()
+    return (None, obstacle) if obstacle else (fastest, None)
+
+
+def backend(device: Device = "cpu") -> str:
+    """The kernels that tensors on ``device`` get: "native" (compiled, for CPUs) or "torch".
+
+    Every back end keeps every promise, but they may pick different indices. The environment
+    variable ``TORCHQUAT_BACKEND=torch`` forces torch's, and ``torchquat --version`` says why where
+    the back end isn't the fastest.
+
+    >>> tq.backend("meta")
+    'torch'
+    """
+    chosen, _ = choice_for(
+        torch.device(torch.get_default_device() if device is None else device).type
+    )
+    return chosen.name if chosen else "torch"
+
+
+def _holds_data(tensor: Tensor, device: torch.device) -> bool:
+    return (
+        type(tensor) in _PLAIN
+        and tensor.device == device
+        and has_storage(tensor)
+        and not tensor.is_neg()
+        and (tensor.data_ptr() != 0 or tensor.numel() == 0)
+    )
+
+
+def _replacement(name: str, args: tuple[Any, ...]) -> Callable[..., Any] | None:
+    first = args[0]
+    # A tracer can't see what a back end does, and would record its results as constants.
+    if first.dtype not in _WORKING_TYPES or in_dispatch_mode() or torch.jit.is_tracing():
+        return None
+    device = first.device
+    chosen, _ = choice_for(device.type)
+    if chosen is None:
+        return None
+    tensors = [arg for arg in args if isinstance(arg, Tensor)]
+    for tensor in tensors:
+        if not _holds_data(tensor, device) or (
+            tensor.dtype != first.dtype and tensor.is_floating_point()
+        ):
+            return None
+    return None if is_tracked(*tensors) else chosen.kernels.get(name)
+
+
+def replaceable(kernel: F) -> F:
+    """Let a back end run in the place of ``kernel``, which is called with positional arguments."""
+    name = kernel.__name__
+    OPERATORS.add(name)
+
+    @functools.wraps(kernel)
+    def choose(*args: Any) -> Any:
+        if not torch.compiler.is_compiling() and (faster := _replacement(name, args)):
+            result = faster(*args)
+            if result is not NotImplemented:
+                return result
+        return kernel(*args)
+
+    return choose  # type: ignore[return-value]

@@ -1,0 +1,57 @@
+"""Every private name of torch that the package uses. None has a public equivalent.
+
+Check this file against each new release of torch.
+"""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
+
+__all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_map"]
+
+
+def in_func_transform() -> bool:
+    """Whether ``torch.func.grad``, ``vmap`` or the like is at work."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def outside_func_transforms() -> AbstractContextManager[Any]:
+    return torch._C._DisableFuncTorch()
+
+
+def in_dispatch_mode() -> bool:
+    """Whether something watches each of torch's operations, as a tracer does."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def compiler_is_watching() -> bool:
+    """Whether ``torch.compile`` would take up the next function that is called."""
+    return torch._C._dynamo.eval_frame.get_eval_frame_callback() is not None
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """False for sparse tensors, and for the batched gradients of ``is_grads_batched``."""
+    return torch._C._has_storage(tensor)
+
+
+def below_autograd() -> AbstractContextManager[Any]:
+    """Unlike ``no_grad``, this leaves no record of views, which would forbid changes in place."""
+    return torch._C._AutoDispatchBelowADInplaceOrView()
+
+
+def with_lazy_conjugation() -> AbstractContextManager[Any]:
+    """Under a dispatch mode torch would ignore the flag that its own complex routines set."""
+    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False)
+
+
+def without_subclass_overrides() -> AbstractContextManager[Any]:
+    return torch._C.DisableTorchFunctionSubclass()
+
+
+def storageless_tensor(cls: Any, shape: torch.Size, like: Tensor) -> Any:
+    """An instance of the subclass ``cls`` that has metadata alone."""
+    return Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)

@@ -1,0 +1,53 @@
+"""Whether autograd, a transform or the compiler is looking on."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from .internals import compiler_is_watching, in_func_transform
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether ``torch.func`` or forward mode is at work, and not just the backward pass."""
+    if in_func_transform():
+        return True
+    return not torch.compiler.is_compiling() and any(
+        unpack_dual(tensor).tangent is not None for tensor in tensors
+    )
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether a derivative may be asked of a result computed from ``tensors``."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    return is_transformed(*tensors)
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is a stand-in whose values a kernel can't loop on."""
+    return (
+        torch.compiler.is_compiling()
+        or in_func_transform()
+        or type(tensor) is not Tensor
+        or tensor.is_meta
+    )
+
+
+def not_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Have ``torch.compile`` break its graph at ``function`` and run it eagerly."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Only where needed, since disabling imports the compiler, which takes seconds.
+        if torch.compiler.is_compiling() or compiler_is_watching():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call
