@@ -55,6 +55,7 @@ def work(rank):
         shard = A.split(counts, -2)[rank]
         for selector, options in SELECTORS.items():
             results[name, selector] = getattr(tq.distributed, selector)(shard, **options)
+    torch.manual_seed(rank)
     with (
         mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
         mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,

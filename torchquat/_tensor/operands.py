@@ -13,7 +13,7 @@ Operand = Tensor | complex
 
 
 def is_operand(value: object) -> bool:
-    return isinstance(value, Tensor | numbers.Complex)
+    return isinstance(value, (Tensor, numbers.Complex))
 
 
 def is_real(value: Operand) -> bool:
@@ -61,10 +61,9 @@ def common_type(*values: Any) -> tuple[torch.dtype, torch.device]:
 
 def promote(*values: Operand) -> list[Tensor]:
     """The components of each operand, in their common dtype."""
-    if all(isinstance(value, QuaternionTensor) for value in values):
-        components = [value.components for value in values]  # type: ignore[union-attr]
-        if len({(tensor.dtype, tensor.device) for tensor in components}) == 1:
-            return components
+    components = [value.components for value in values if isinstance(value, QuaternionTensor)]
+    if len(components) == len(values) and len({(c.dtype, c.device) for c in components}) == 1:
+        return components
     dtype, device = common_type(*values)
     return [as_components(value, dtype, device) for value in values]
 

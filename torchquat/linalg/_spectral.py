@@ -1,5 +1,6 @@
 """Singular values and eigenvalues."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,12 +10,14 @@ from .._kernels.algebra.embedding import to_complex
 from .._kernels.algebra.matrices import adjoint, with_real_diagonal
 from .._kernels.algebra.scaling import scale_of
 from .._kernels.factor import factorizations
+from .._kernels.runtime.tracing import is_traced
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, raise_where, results
 
 
 def _finite(a: Tensor, function: str) -> Tensor:
-    raise_where(~a.isfinite().flatten(-3).all(-1), function, "the matrix has NaN or Inf in it")
+    if is_traced(a) or not math.isfinite(a.detach().sum()):
+        raise_where(~a.isfinite().flatten(-3).all(-1), function, "the matrix has NaN or Inf in it")
     return a
 
 

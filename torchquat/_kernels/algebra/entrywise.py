@@ -50,7 +50,7 @@ class _Hamilton(torch.autograd.Function):
 
 
 def hamilton(p: Tensor, q: Tensor) -> Tensor:
-    if is_tracked(p, q) and not (is_transformed(p, q) or is_traced(p) or torch.jit.is_tracing()):
+    if is_tracked(p, q) and not (is_transformed() or is_traced(p) or torch.jit.is_tracing()):
         return _Hamilton.apply(p, q)
     return entrywise_product(p, q)
 

@@ -12,7 +12,7 @@ from .embedding import sum_over_units, to_complex_constant
 from .matrices import adjoint
 
 # From this size in every dimension, eight real products and their sums beat sixteen.
-_EIGHT_PRODUCTS_FROM = 160
+EIGHT_PRODUCTS_FROM = 160
 
 # Howell and Lafon's scheme: product t multiplies the sums LEFT_SUMS[t] and RIGHT_SUMS[t] of the
 # factors' components, and SHARES[t] is its share in each component of the result.
@@ -39,9 +39,9 @@ def _eight_products(a: Tensor, b: Tensor) -> Tensor:
     return torch.mm(products.view(8, -1).T, SHARES.like(a)).view(*products.shape[1:], 4)
 
 
-def is_large(a: Tensor, b: Tensor) -> bool:
+def _is_large(a: Tensor, b: Tensor) -> bool:
     return (
-        min(*a.shape[-3:-1], *b.shape[-3:-1]) >= _EIGHT_PRODUCTS_FROM and a.numel() * b.numel() > 0
+        min(*a.shape[-3:-1], *b.shape[-3:-1]) >= EIGHT_PRODUCTS_FROM and a.numel() * b.numel() > 0
     )
 
 
@@ -73,14 +73,14 @@ def subtract_real_product_(target: Tensor, a: Tensor, b: Tensor) -> None:
 def matrix_product(a: Tensor, b: Tensor, form: str) -> Tensor:
     """A B, A Bᴴ or Aᴴ B, for the ``form`` "AB", "ABh" or "AhB". The larger factor isn't copied."""
     if form == "ABh":
-        if is_large(a, b):
+        if _is_large(a, b):
             return _eight_products(a, adjoint(b))
         return _times_embedding(a, to_complex_constant(b).mH)
     if form == "AhB":
-        if not is_large(a, b) and a.shape[-3] >= 2 * min(a.shape[-2], b.shape[-2]):
+        if not _is_large(a, b) and a.shape[-3] >= 2 * min(a.shape[-2], b.shape[-2]):
             return sum_over_units(_from_real_parts(a.flatten(-2).mT, b), conjugate_units=True)
         a = adjoint(a)
-    if is_large(a, b):
+    if _is_large(a, b):
         return _eight_products(a, b)
     if 8 * a.shape[-3] <= min(b.shape[-3:-1]):
         return sum_over_units(_from_real_parts(a.mT.flatten(-3, -2), b))

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..algebra.entrywise import conjugate, from_real, hamilton, modulus, phase
 from ..algebra.matrices import adjoint, diagonal, hermitian_from_lower
 from ..algebra.scaling import scale_of
-from ..runtime.backends import replaceable
 from ..runtime.operators import flatten_batch, operator, restore_batch
 from .householder import reflect_columns_, reflect_rows_, reflector, unitary_rows
 
@@ -43,24 +42,23 @@ def _bidiagonalize_(work: Tensor) -> tuple[Tensor, Tensor]:
     return left, right
 
 
-@replaceable
-def bidiagonal_form(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Lᴴ, a real bidiagonal B of size one, a scale s and Rᴴ, with A = s L B Rᴴ if A is tall.
-
-    For a wide A they are those of Aᴴ. L is square if ``full``.
-    """
-    work = a if a.shape[1] >= a.shape[2] else adjoint(a)
-    _, m, n, _ = work.shape
-    scale = scale_of(work)
-    work = (work / scale).contiguous()
+def _tall_svd(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Uᴴ, S and Vᴴ."""
+    _, m, n, _ = a.shape
+    scale = scale_of(a)
+    work = (a / scale).contiguous()
     left, right = _bidiagonalize_(work)
     main, upper = diagonal(work), diagonal(work, 1)[:, : n - 1]
     # With these phases, left_turn[i] · B[i, j] · right_turn[j]* is real and nonnegative.
     main_back = conjugate(phase(main))
     right_turn = _running_products(hamilton(main_back[:, :-1], phase(upper)))
-    left_rows = unitary_rows(left, hamilton(right_turn, main_back), m if full else n)
+    left_turn = hamilton(right_turn, main_back)
     band = torch.diag_embed(modulus(main)) + torch.diag_embed(modulus(upper), 1)
-    return left_rows, band, scale.view(-1, 1), unitary_rows(right, right_turn, n, shift=1)
+    u, values, vh = torch.linalg.svd(band)
+    left_rows = unitary_rows(left, left_turn, m if full else n)
+    left_rows[:, :n] = _combine_rows(u.mT, left_rows[:, :n])
+    right_rows = _combine_rows(vh, unitary_rows(right, right_turn, n, shift=1))
+    return left_rows, values * scale.view(-1, 1), right_rows
 
 
 def _empty_svd(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,30 +76,11 @@ def band_svd(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
         for factor in (u, vh):
             diagonal(factor.zero_())[..., 0] = 1
         return u, values, vh
-    left, band, scale, right = bidiagonal_form(flatten_batch(a), full)
-    u, values, vh = torch.linalg.svd(band)
-    n = band.shape[1]
-    left[:, :n], right = _combine_rows(u.mT, left[:, :n]), _combine_rows(vh, right)
-    uh, vh = (left, right) if a.shape[-3] >= a.shape[-2] else (right, left)
-    return restore_batch(a, adjoint(uh), values * scale, vh)
-
-
-@replaceable
-def tridiagonal_form(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The lower half of a real tridiagonal B of size one, a scale s and Qᴴ, with A = s Q B Qᴴ."""
-    work = hermitian_from_lower(a).contiguous()
-    scale = scale_of(work)
-    work /= scale
-    batch, n = work.shape[:2]
-    reflectors = work.new_zeros(batch, n - 1, n, 4)
-    for j in range(n - 1):
-        v = reflector(work[:, j, j + 1 :], reflectors[:, j, j + 1 :])
-        reflect_rows_(work[:, j:, j + 1 :], v)
-        reflect_columns_(work[:, j + 1 :, j + 1 :], v)
-    upper = diagonal(work, 1)
-    band = torch.diag_embed(diagonal(work)[..., 0]) + torch.diag_embed(modulus(upper), -1)
-    rows = unitary_rows(reflectors, _running_products(phase(upper)), n, shift=1)
-    return band, scale.view(-1, 1), rows
+    if a.shape[-3] >= a.shape[-2]:
+        uh, values, vh = _tall_svd(flatten_batch(a), full)
+    else:
+        vh, values, uh = _tall_svd(adjoint(flatten_batch(a)), full)
+    return restore_batch(a, adjoint(uh), values, vh)
 
 
 def _empty_eigh(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,6 +92,17 @@ def band_eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors from the lower triangle, without a derivative."""
     if a.numel() == 0:
         return _empty_eigh(a)
-    band, scale, rows = tridiagonal_form(flatten_batch(a))
+    work = hermitian_from_lower(flatten_batch(a)).contiguous()
+    scale = scale_of(work)
+    work /= scale
+    batch, n = work.shape[:2]
+    reflectors = work.new_zeros(batch, n - 1, n, 4)
+    for j in range(n - 1):
+        v = reflector(work[:, j, j + 1 :], reflectors[:, j, j + 1 :])
+        reflect_rows_(work[:, j:, j + 1 :], v)
+        reflect_columns_(work[:, j + 1 :, j + 1 :], v)
+    upper = diagonal(work, 1)
+    band = torch.diag_embed(diagonal(work)[..., 0]) + torch.diag_embed(modulus(upper), -1)
     values, vectors = torch.linalg.eigh(band)
-    return restore_batch(a, values * scale, adjoint(_combine_rows(vectors.mT, rows)))
+    rows = unitary_rows(reflectors, _running_products(phase(upper)), n, shift=1)
+    return restore_batch(a, values * scale.view(-1, 1), adjoint(_combine_rows(vectors.mT, rows)))

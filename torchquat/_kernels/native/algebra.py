@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..algebra import gemm
 from ..algebra.matrices import adjoint
-from ..runtime.operators import flatten_batch, without_autograd
-from .library import call, kernel
+from ..runtime.operators import without_autograd
+from .library import as_batch, as_rows, call, kernel
 from .memory import dense, empty
 
 # Above this many quaternions in a factor, BLAS is faster.
@@ -16,11 +16,14 @@ _SMALL_MATRIX = 2**16
 
 
 def _binary(name: str, p: Tensor, q: Tensor) -> Tensor:
-    shape = p.shape if p.shape == q.shape else torch.broadcast_shapes(p.shape, q.shape)
+    shape = p.shape if p.shape == q.shape else torch.broadcast_tensors(p, q)[0].shape
     out = empty(p, *shape)
     # A single quaternion needn't be repeated.
-    p, q = (dense(x, x.shape if x.numel() == 4 else shape) for x in (p, q))
-    call(name, p.view(-1, 4), q.view(-1, 4), out.view(-1, 4))
+    p, q = (
+        dense(p, p.shape if p.numel() == 4 else shape),
+        dense(q, q.shape if q.numel() == 4 else shape),
+    )
+    call(name, as_rows(p, 4), as_rows(q, 4), as_rows(out, 4))
     return out
 
 
@@ -36,15 +39,15 @@ def quotient(p: Tensor, q: Tensor) -> Tensor:
 
 @kernel
 def modulus(q: Tensor) -> Tensor:
-    out = empty(q, *q.shape[:-1])
-    call("entrywise_modulus", dense(q, q.shape).view(-1, 4), out.view(-1, 1))
+    out, q = empty(q, *q.shape[:-1]), dense(q, q.shape)
+    call("entrywise_modulus", as_rows(q, 4), as_rows(out, 1))
     return out
 
 
 @kernel
 def exp(q: Tensor) -> Tensor:
-    out = empty(q, *q.shape)
-    call("entrywise_exp", dense(q, q.shape).view(-1, 4), out.view(-1, 4))
+    out, q = empty(q, *q.shape), dense(q, q.shape)
+    call("entrywise_exp", as_rows(q, 4), as_rows(out, 4))
     return out
 
 
@@ -56,50 +59,37 @@ def finite_scale(a: Tensor) -> Tensor:
 
 
 @without_autograd
-def _eight_products(a: Tensor, b: Tensor, batch: torch.Size) -> Tensor:
+def _eight_products(a: Tensor, b: Tensor, batch: list[int]) -> Tensor:
     """Four at a time in the same buffers, since fresh memory costs more than a second pass."""
-
-    def column(x: Tensor) -> Tensor:
-        return x.view(1, -1, 1, 4)
-
-    def column_of_planes(planes: Tensor) -> Tensor:
-        return planes.view(4, -1).T[None, :, None]
-
     shape = (*batch, a.shape[-3], b.shape[-2])
     left, right = (empty(x, 4, *x.shape[:-1]) for x in (a, b))
     products, result = empty(a, 4, *shape), empty(a, *shape, 4)
     a, b = dense(a, a.shape), dense(b, b.shape)
     for half in (0, 1):
         for x, sums, planes in ((a, gemm.LEFT_SUMS, left), (b, gemm.RIGHT_SUMS, right)):
-            table = sums.like(a).chunk(2)[half].T.contiguous()
-            call("mix_components", column(x), table, False, column_of_planes(planes))
+            table = sums.like(a).chunk(2)[half]
+            call("split_into_sums", as_rows(x, 4), table, planes.view(4, -1))
         torch.matmul(left, right, out=products)
         shares = gemm.SHARES.like(a).chunk(2)[half]
-        call("mix_components", column_of_planes(products), shares, half, column(result))
+        call("join_sums", products.view(4, -1), shares, half, as_rows(result, 4))
     return result
 
 
 @kernel
 def matrix_product(a: Tensor, b: Tensor, form: str) -> Any:
     a_adjoint, b_adjoint = form == "AhB", form == "ABh"
-    batch = a.shape[:-3]
-    if batch != b.shape[:-3]:
-        batch = torch.broadcast_shapes(batch, b.shape[:-3])
-    if gemm.is_large(a, b):
+    (*batch, m, p, _), (*other_batch, q, n, _) = a.shape, b.shape
+    is_shared = batch != other_batch
+    if is_shared:
+        batch = list(torch.broadcast_shapes(batch, other_batch))
+    if min(m, p, q, n) >= gemm.EIGHT_PRODUCTS_FROM and 0 not in batch:
         return _eight_products(
             adjoint(a) if a_adjoint else a, adjoint(b) if b_adjoint else b, batch
         )
-    if max(a.shape[-3] * a.shape[-2], b.shape[-3] * b.shape[-2]) > _SMALL_MATRIX:
+    if max(m * p, q * n) > _SMALL_MATRIX:
         return NotImplemented
-    out = empty(a, *batch, a.shape[-2 if a_adjoint else -3], b.shape[-3 if b_adjoint else -2], 4)
-    if batch:
+    out = empty(a, *batch, p if a_adjoint else m, q if b_adjoint else n, 4)
+    if is_shared:
         a, b = a.expand(*batch, -1, -1, -1), b.expand(*batch, -1, -1, -1)
-    call(
-        "matrix_product",
-        flatten_batch(a),
-        a_adjoint,
-        flatten_batch(b),
-        b_adjoint,
-        flatten_batch(out),
-    )
+    call("matrix_product", as_batch(a), a_adjoint, as_batch(b), b_adjoint, as_batch(out))
     return out

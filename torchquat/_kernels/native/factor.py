@@ -1,9 +1,13 @@
-"""QR, the reductions behind SVD and eigh, and orthonormal bases."""
+"""QR, SVD, eigh and orthonormal bases."""
 
+import math
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from ..runtime.operators import flatten_batch
-from .library import call, kernel
+from .library import as_batch, as_rows, call, kernel
 from .memory import empty, flags
 
 
@@ -11,34 +15,41 @@ from .memory import empty, flags
 def householder_qr(a: Tensor, q_columns: int) -> tuple[Tensor, Tensor]:
     *batch, m, n, _ = a.shape
     q, r = empty(a, *batch, m, q_columns, 4), empty(a, *batch, min(m, n), n, 4)
-    call("householder_qr", flatten_batch(a), flatten_batch(q), flatten_batch(r))
+    call("householder_qr", as_batch(a), as_batch(q), as_batch(r))
     return q, r
 
 
 @kernel
-def bidiagonal_form(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    batch, m, n, _ = a.shape
-    short, long = sorted((m, n))
-    left, right = (
-        empty(a, batch, long if full else short, long, 4),
-        empty(a, batch, short, short, 4),
-    )
-    band, scale = empty(a, batch, short, short), a.new_empty(batch, 1)
-    call("bidiagonal_form", a, m < n, left, band, scale, right)
-    return left, band, scale, right
+def band_svd(a: Tensor, full: bool) -> Any:
+    if a.numel() == 0:
+        return NotImplemented
+    *batch, m, n, _ = a.shape
+    k = min(m, n)
+    u, vh = empty(a, *batch, m, m if full else k, 4), empty(a, *batch, n if full else k, n, 4)
+    band, scale = empty(a, math.prod(batch), k, k), empty(a, *batch, 1)
+    call("bidiagonal_form", as_batch(a), as_batch(u), band, as_rows(scale, 1), as_batch(vh))
+    band_u, values, band_vh = torch.linalg.svd(band)
+    call("combine_vectors", as_batch(u), False, band_u)
+    call("combine_vectors", as_batch(vh), True, band_vh)
+    return u, values.view(*batch, k).mul_(scale), vh
 
 
 @kernel
-def tridiagonal_form(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    band, scale, rows = empty(a, *a.shape[:3]), a.new_empty(a.shape[0], 1), empty(a, *a.shape)
-    call("tridiagonal_form", a, band, scale, rows)
-    return band, scale, rows
+def band_eigh(a: Tensor) -> Any:
+    if a.numel() == 0:
+        return NotImplemented
+    *batch, n, _, _ = a.shape
+    vectors, band, scale = empty(a, *a.shape), empty(a, math.prod(batch), n, n), empty(a, *batch, 1)
+    call("tridiagonal_form", as_batch(a), band, as_rows(scale, 1), as_batch(vectors))
+    values, band_vectors = torch.linalg.eigh(band)
+    call("combine_vectors", as_batch(vectors), False, band_vectors)
+    return values.view(*batch, n).mul_(scale), vectors
 
 
 def _basis(a: Tensor, companion: Tensor, damped: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     q, t = empty(a, *a.shape), empty(a, *a.shape[:-2], a.shape[-3], 4)
     solved, is_deficient = empty(a, *companion.shape), flags(flatten_batch(a))
-    call("row_basis", *map(flatten_batch, (a, companion, q, t, solved)), damped, is_deficient)
+    call("row_basis", *map(as_batch, (a, companion, q, t, solved)), damped, is_deficient)
     return q, t, is_deficient.view(a.shape[:-3]), solved
 
 

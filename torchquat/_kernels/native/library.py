@@ -4,6 +4,7 @@ import ctypes
 import os
 import struct
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.backends import BACKENDS, Backend
+from ..runtime.operators import flatten_batch
 from . import build
 
 _OUT_OF_MEMORY = 1
@@ -19,6 +21,34 @@ _LARGEST_COUNT = 2**60  # a budget that is never spent, and that C++ can still a
 # The structs Caller and Array of csrc/runtime; the latter for each number of axes.
 _pack_caller = struct.Struct("2q").pack
 _pack_array = [struct.Struct("Pq" + 2 * f"{n}q{8 * (4 - n)}x").pack for n in range(5)]
+
+
+_CONVERSIONS: dict[type, Callable[[Any], Any]] = {
+    bytes: bytes,
+    bool: ctypes.c_int64,
+    int: lambda count: ctypes.c_int64(min(count, _LARGEST_COUNT)),
+    float: ctypes.c_double,
+}
+
+
+def _array(tensor: Tensor) -> bytes:
+    shape = tensor.shape
+    return _pack_array[len(shape)](tensor.data_ptr(), tensor.itemsize, *shape, *tensor.stride())
+
+
+# The next two spare a view, which costs more than a small kernel. The caller keeps the tensor alive.
+
+
+def as_rows(dense: Tensor, width: int) -> bytes:
+    """A contiguous tensor as ``(-1, width)``."""
+    return _pack_array[2](dense.data_ptr(), dense.itemsize, dense.numel() // width, width, width, 1)
+
+
+def as_batch(a: Tensor) -> Tensor | bytes:
+    """``(..., m, n, 4)`` as ``(b, m, n, 4)``."""
+    if a.ndim > 3:
+        return flatten_batch(a)
+    return _pack_array[4](a.data_ptr(), a.itemsize, 1, *a.shape, 0, *a.stride())
 
 
 def _torchs_pool() -> Any:
@@ -33,10 +63,13 @@ class Library:
         self.folder = build.HERE
         self.instruction_set: str | None = None
         self._functions: Any = None
-        # OpenMP's threads don't survive a fork, and a child that waited for them would hang.
-        self._was_forked = False
+        self._was_forked, self._main_thread = False, threading.main_thread().ident
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=lambda: setattr(self, "_was_forked", True))
+            os.register_at_fork(after_in_child=self._note_fork)
+
+    def _note_fork(self) -> None:
+        """OpenMP's threads don't survive a fork, and a child that waited for them would hang."""
+        self._was_forked, self._main_thread = True, threading.get_ident()
 
     def _open(self, instruction_set: str) -> Any:
         # PyDLL, since the library lets go of the GIL itself, and raises what a signal handler did.
@@ -77,22 +110,13 @@ class Library:
             return f"the native library can't be loaded: {error}"
         return None
 
-    def call(self, name: str, *args: Tensor | float) -> None:
+    def call(self, name: str, *args: Tensor | bytes | float) -> None:
         """Tensors go as they lie, with at most four axes; ints and bools as 64-bit integers."""
         threads = 1 if self._was_forked else torch.get_num_threads()
-        packed: list[Any] = [
-            _pack_caller(threads, threading.get_ident() == threading.main_thread().ident)
-        ]
+        packed: list[Any] = [_pack_caller(threads, threading.get_ident() == self._main_thread)]
         for arg in args:
-            if isinstance(arg, Tensor):
-                shape = arg.shape
-                packed.append(
-                    _pack_array[len(shape)](arg.data_ptr(), arg.itemsize, *shape, *arg.stride())
-                )
-            elif isinstance(arg, float):
-                packed.append(ctypes.c_double(arg))
-            else:
-                packed.append(ctypes.c_int64(min(arg, _LARGEST_COUNT)))
+            kind = type(arg)
+            packed.append(_CONVERSIONS[kind](arg) if kind in _CONVERSIONS else _array(arg))  # type: ignore[arg-type]
         if getattr(self._functions, name)(*packed) == _OUT_OF_MEMORY:
             raise MemoryError(f"torchquat: not enough memory for {name.replace('_', ' ')}")
 

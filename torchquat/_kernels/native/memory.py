@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _LARGE = 2**22  # bytes; from here NumPy asks Linux for huge pages
-_HUGE_PAGE = 2**21
+_ALIGNMENT = 64  # as torch's own, since BLAS may round differently at another
 
 
 def empty(like: Tensor, *shape: int) -> Tensor:
@@ -20,8 +20,8 @@ def empty(like: Tensor, *shape: int) -> Tensor:
         return like.new_empty(shape)
     if size >= 2**62:
         raise MemoryError(f"torchquat: not enough memory for a result of shape {shape}")
-    raw = np.empty(size + _HUGE_PAGE, np.uint8)
-    start = -raw.ctypes.data % _HUGE_PAGE
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
     kind = f"{'f' if like.is_floating_point() else 'i'}{like.itemsize}"
     return torch.from_numpy(raw[start : start + size].view(kind).reshape(shape))
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.types import Device
 
 from .internals import has_storage, in_dispatch_mode
-from .tracing import is_tracked
+from .tracing import is_transformed
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -72,10 +72,13 @@ def backend(device: Device = "cpu") -> str:
     return chosen.name if chosen else "torch"
 
 
-def _holds_data(tensor: Tensor, device: torch.device) -> bool:
+def _is_plain(tensor: Tensor, first: Tensor) -> bool:
+    """Whether a kernel may read ``tensor``'s memory as it lies, beside that of ``first``."""
     return (
         type(tensor) in _PLAIN
-        and tensor.device == device
+        and (tensor.dtype is first.dtype or not tensor.is_floating_point())
+        and (tensor is first or tensor.device == first.device)
+        and not (tensor.requires_grad and torch.is_grad_enabled())
         and has_storage(tensor)
         and not tensor.is_neg()
         and (tensor.data_ptr() != 0 or tensor.numel() == 0)
@@ -84,20 +87,16 @@ def _holds_data(tensor: Tensor, device: torch.device) -> bool:
 
 def _replacement(name: str, args: tuple[Any, ...]) -> Callable[..., Any] | None:
     first = args[0]
+    chosen, _ = choice_for("cpu" if first.is_cpu else first.device.type)
+    if chosen is None or first.dtype not in _WORKING_TYPES or is_transformed():
+        return None
     # A tracer can't see what a back end does, and would record its results as constants.
-    if first.dtype not in _WORKING_TYPES or in_dispatch_mode() or torch.jit.is_tracing():
+    if in_dispatch_mode() or torch.jit.is_tracing():
         return None
-    device = first.device
-    chosen, _ = choice_for(device.type)
-    if chosen is None:
-        return None
-    tensors = [arg for arg in args if isinstance(arg, Tensor)]
-    for tensor in tensors:
-        if not _holds_data(tensor, device) or (
-            tensor.dtype != first.dtype and tensor.is_floating_point()
-        ):
+    for arg in args:
+        if isinstance(arg, Tensor) and not _is_plain(arg, first):
             return None
-    return None if is_tracked(*tensors) else chosen.kernels.get(name)
+    return chosen.kernels.get(name)
 
 
 def replaceable(kernel: F) -> F:

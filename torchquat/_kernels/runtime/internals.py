@@ -1,4 +1,4 @@
-"""Every private name of torch that the package uses. None has a public equivalent.
+"""Every private name of torch that the package uses. None has a public equivalent that serves.
 
 Check this file against each new release of torch.
 """
@@ -17,6 +17,11 @@ __all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_map"]
 def in_func_transform() -> bool:
     """Whether ``torch.func.grad``, ``vmap`` or the like is at work."""
     return torch._C._are_functorch_transforms_active()
+
+
+def in_forward_mode() -> bool:
+    """Unlike ``unpack_dual``, this needs no look at each tensor, which a small call would feel."""
+    return torch.autograd.forward_ad._current_level >= 0
 
 
 def outside_func_transforms() -> AbstractContextManager[Any]:

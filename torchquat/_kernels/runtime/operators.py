@@ -43,7 +43,7 @@ def operator(fake: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P,
         def contiguous(*args: Any) -> Any:
             result = guarded(*args)  # type: ignore[call-arg]
             if isinstance(result, tuple):
-                return tuple(tensor.contiguous() for tensor in result)
+                return tuple(map(Tensor.contiguous, result))
             return result.contiguous()  # type: ignore[attr-defined]
 
         @functools.wraps(kernel)

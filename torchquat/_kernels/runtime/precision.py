@@ -54,7 +54,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
         with _ieee_matmul:
-            lowered = [kind for kind in _DEVICE_TYPES if torch.is_autocast_enabled(kind)]
+            lowered = [*filter(torch.is_autocast_enabled, _DEVICE_TYPES)]
             if not lowered:
                 return function(*args, **kwargs)
             with contextlib.ExitStack() as stack:

@@ -6,28 +6,24 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from .internals import compiler_is_watching, in_func_transform
+from .internals import compiler_is_watching, in_forward_mode, in_func_transform
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def is_transformed(*tensors: Tensor) -> bool:
+def is_transformed() -> bool:
     """Whether ``torch.func`` or forward mode is at work, and not just the backward pass."""
-    if in_func_transform():
-        return True
-    return not torch.compiler.is_compiling() and any(
-        unpack_dual(tensor).tangent is not None for tensor in tensors
-    )
+    return in_func_transform() or in_forward_mode()
 
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether a derivative may be asked of a result computed from ``tensors``."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return True
-    return is_transformed(*tensors)
+    for tensor in tensors:
+        if tensor.requires_grad and torch.is_grad_enabled():
+            return True
+    return is_transformed()
 
 
 def is_traced(tensor: Tensor) -> bool:

@@ -158,7 +158,7 @@ class _Approximation(torch.autograd.Function):
 
 
 def cur_of_planes(planes: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
-    if is_transformed(planes):
+    if is_transformed():
         return _by_formula(planes, scale, rows, cols, core)[0]
     if not is_tracked(planes):
         return approximate(planes, scale, rows, cols, core, False)[0]

@@ -2,52 +2,41 @@
 //
 // Built without fused multiply-adds, so that q q̄ is exactly real, as it is in the torch kernels.
 #include "algebra/analytic.h"
-#include "algebra/quaternion.h"
+#include "algebra/runs.h"
 #include "runtime/array.h"
 
 namespace torchquat {
 namespace {
 
-// Up to a pack from quaternion `first` on. An operand of one quaternion serves every place.
+// An operand of one quaternion serves every place.
 template <class T>
-TORCHQUAT_INLINE Pack<T> operand_at(const Array& operand, Index first, Index count) {
-  const T* const numbers = static_cast<const T*>(operand.data);
-  if (operand.size[0] > 1 && count == lanes<T>) return load_pack(numbers + 4 * first);
-  T padded[4 * lanes<T>];
-  for (Index lane = 0; lane < lanes<T>; ++lane) {
-    const Index place = operand.size[0] > 1 && lane < count ? first + lane : 0;
-    std::copy_n(numbers + 4 * place, 4, padded + 4 * lane);
+class Operand {
+ public:
+  explicit Operand(const Array& array)
+      : numbers_(array.item<T>(0)),
+        is_single_(array.size[0] == 1),
+        single_(is_single_ ? load_some(numbers_, 1) : Pack<T>()) {}
+
+  TORCHQUAT_INLINE Pack<T> at(Index first, Index count) const {
+    return is_single_ ? single_ : load_some(numbers_ + 4 * first, count);
   }
-  return load_pack(padded);
-}
 
-template <class T>
-TORCHQUAT_INLINE void put(const Vector<T>& values, T* numbers) {
-  store(values, numbers);
-}
+ private:
+  const T* numbers_;
+  bool is_single_;
+  Pack<T> single_;
+};
 
-template <class T>
-TORCHQUAT_INLINE void put(const Pack<T>& values, T* numbers) {
-  store_pack(values, numbers);
-}
-
-template <class F, class... Operands>
-Status map(const Caller& caller, const Array& out, const F& function, const Operands&... operands) {
+template <class F, class... Arrays>
+Status map(const Caller& caller, const Array& out, const F& function, const Arrays&... arrays) {
   return run_typed(caller, out, [&](auto zero) {
     using T = decltype(zero);
-    const Index total = out.size[0], width = out.size[1];
-    // Ranges as long as a huge page, or two threads would wait on the same fault.
-    const Index packs = divide_up(total, lanes<T>), least = std::min<Index>(packs / 8 + 1, 1 << 13);
-    for_ranges(packs, 4, least, [&](Index begin, Index end) {
-      for (Index first = begin * lanes<T>; first < end * lanes<T>; first += lanes<T>) {
-        const Index count = std::min<Index>(lanes<T>, total - first);
-        T* const target = static_cast<T*>(out.data) + first * width;
-        T padded[4 * lanes<T>];
-        put(function(operand_at<T>(operands, first, count)...),
-            count == lanes<T> ? target : padded);
-        if (count < lanes<T>) std::copy_n(padded, count * width, target);
-      }
-    });
+    const auto run = [&](const auto&... operands) {
+      for_runs<T>(out.size[0], [&](Index first, auto count) {
+        store_some(function(operands.at(first, count)...), out.item<T>(first), count);
+      });
+    };
+    run(Operand<T>(arrays)...);
   });
 }
 
@@ -66,7 +55,7 @@ TORCHQUAT_INLINE Mask<V> is_sound(V square) {
 }
 
 template <class T>
-Quaternion<T> quotient_at_any_scale(const Quaternion<T>& p, const Quaternion<T>& q) {
+TORCHQUAT_RARE Quaternion<T> quotient_at_any_scale(const Quaternion<T>& p, const Quaternion<T>& q) {
   const T size = largest_component(q);
   if (size == infinity<T> && !std::isnan(squared_modulus(q))) return p * Quaternion<T>();
   const T above = power_of_two(largest_component(p)), below = power_of_two(size);
@@ -96,7 +85,7 @@ TORCHQUAT_INLINE V moduli(const Quaternion<V>& q) {
 }
 
 template <class T>
-Quaternion<T> exp_at_any_scale(const Quaternion<T>& q) {
+TORCHQUAT_RARE Quaternion<T> exp_at_any_scale(const Quaternion<T>& q) {
   const Quaternion<T> vector{0, q.x, q.y, q.z};
   const T angle = modulus(vector);
   if (angle == 0) return {std::exp(q.w), 0, 0, 0};

@@ -75,6 +75,12 @@ struct Strided {
     *address(i, j, 1) = q.x, *address(i, j, 2) = q.y, *address(i, j, 3) = q.z;
   }
 
+  // The top of a column. Hardware doesn't foresee steps as long as the row of an image.
+  TORCHQUAT_INLINE void prefetch(Index j) const {
+    if (j >= columns) return;
+    for (int c = first_component; c < 4; ++c) __builtin_prefetch(address(rows - 1, j, c));
+  }
+
   bool is_interleaved_along(Index stride) const {
     return stride == 4 && component_stride == 1 && !is_pure();
   }
@@ -98,6 +104,7 @@ void read_block(const Strided<T> a, const Panel<T> panel) {
   };
   if (a.rows == n && a.row_stride == 1) {
     for (; j < a.columns; ++j) {
+      a.prefetch(j + 8);
       const auto plane = [&](int c) { return load(a.address(0, j, c)); };
       panel(0, j) =
           a.converted(Pack<T>{a.is_pure() ? Vector<T>() : plane(0), plane(1), plane(2), plane(3)});
@@ -125,8 +132,13 @@ void read_block(const Strided<T> a, const Panel<T> panel) {
     }
   }
   for (; j < a.columns; ++j) {
-    panel(0, j) = Pack<T>();
-    for (Index i = 0; i < a.rows; ++i) set_lane(panel(0, j), i, a.get(i, j));
+    Pack<T>& pack = panel(0, j) = Pack<T>();
+    for (int c = a.first_component; c < 4; ++c) {
+      const T* const numbers = a.address(0, j, c);
+      Vector<T>& plane = pack[c];
+      for (Index i = 0; i < a.rows; ++i) plane[i] = numbers[i * a.row_stride];
+    }
+    pack = a.converted(pack);
   }
 }
 
@@ -136,6 +148,7 @@ void write_block(const Panel<T> panel, const Strided<T> a) {
   Index j = 0;
   if (a.rows == n && a.row_stride == 1) {
     for (; j < a.columns; ++j) {
+      a.prefetch(j + 8);
       Pack<T> pack = a.converted(panel(0, j));
       TORCHQUAT_UNROLL
       for (int c = 0; c < 4; ++c) {
@@ -154,7 +167,12 @@ void write_block(const Panel<T> panel, const Strided<T> a) {
     }
   }
   for (; j < a.columns; ++j) {
-    for (Index i = 0; i < a.rows; ++i) a.set(i, j, get_lane(panel(0, j), i));
+    Pack<T> pack = a.converted(panel(0, j));
+    for (int c = a.first_component; c < 4; ++c) {
+      T* const numbers = a.address(0, j, c);
+      const Vector<T>& plane = pack[c];
+      for (Index i = 0; i < a.rows; ++i) numbers[i * a.row_stride] = plane[i];
+    }
   }
 }
 

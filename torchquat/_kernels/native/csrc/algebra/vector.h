@@ -11,6 +11,7 @@
 
 // For code that works on registers: a call would send them through memory.
 #define TORCHQUAT_INLINE inline __attribute__((always_inline))
+#define TORCHQUAT_RARE __attribute__((noinline, cold))
 #define TORCHQUAT_UNROLL _Pragma("GCC unroll 16")
 
 namespace torchquat {

@@ -31,23 +31,24 @@ TORCHQUAT_EXPORT Status householder_qr(const Caller& caller, const Array& a, con
   });
 }
 
-// A = left · scale·band · right_rows for a tall A, or the same for Aᴴ.
-TORCHQUAT_EXPORT Status bidiagonal_form(const Caller& caller, const Array& a, Index of_adjoint,
-                                        const Array& left_rows, const Array& band,
-                                        const Array& scale, const Array& right_rows) {
+// A = scale · u · band · vh, where the band is upper bidiagonal for a tall A and else lower.
+TORCHQUAT_EXPORT Status bidiagonal_form(const Caller& caller, const Array& a, const Array& u,
+                                        const Array& band, const Array& scale, const Array& vh) {
   return run_batch(caller, a, 4 * band.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
-    const Strided<T> matrix(a, item);
-    const OwnedPanel<T> work = read(of_adjoint ? matrix.adjoint() : matrix, Order::by_columns);
+    const Strided<T> matrix(a, item), left(u, item), right = Strided<T>(vh, item).adjoint();
+    const bool is_tall = matrix.rows >= matrix.columns;
+    const OwnedPanel<T> work = read(is_tall ? matrix : matrix.adjoint(), Order::by_columns);
     *scale.item<T>(item) = balance(work);
-    bidiagonalize(work, Strided<T>(left_rows, item).adjoint(), cleared_band<T>(band, item),
-                  Strided<T>(right_rows, item).adjoint());
+    const Matrix<T> middle = cleared_band<T>(band, item);
+    is_tall ? bidiagonalize(work, left, middle, right)
+            : bidiagonalize(work, right, middle.transposed(), left);
   });
 }
 
-// A = rowsᴴ · scale·band · rows, for the Hermitian matrix in A's lower triangle.
+// A = scale · q · band · qᴴ, for the Hermitian matrix in A's lower triangle.
 TORCHQUAT_EXPORT Status tridiagonal_form(const Caller& caller, const Array& a, const Array& band,
-                                         const Array& scale, const Array& rows) {
+                                         const Array& scale, const Array& q) {
   return run_batch(caller, a, 3 * band.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
     const Strided<T> lower(a, item);
@@ -57,7 +58,31 @@ TORCHQUAT_EXPORT Status tridiagonal_form(const Caller& caller, const Array& a, c
       work.set(j, j, {lower.get(j, j).w, 0, 0, 0});
     });
     *scale.item<T>(item) = balance(work);
-    tridiagonalize(work, Strided<T>(rows, item).adjoint(), cleared_band<T>(band, item));
+    tridiagonalize(work, Strided<T>(q, item), cleared_band<T>(band, item));
+  });
+}
+
+// Replaces the first columns of `vectors` by their product with the real `weights`, or the first
+// rows by the product of `weights` with them.
+TORCHQUAT_EXPORT Status combine_vectors(const Caller& caller, const Array& vectors, Index are_rows,
+                                        const Array& weights) {
+  const Index k = weights.size[1];
+  return run_batch(caller, vectors, k / 4, [&](auto zero, Index item) {
+    using T = decltype(zero);
+    const Strided<T> given(vectors, item),
+        columns = (are_rows ? given.adjoint() : given).column_range(0, k);
+    const Matrix<T> real{weights.item<T>(item), k, k, weights.stride[1], weights.stride[2]};
+    const OwnedMatrix<T> factor(k, k);
+    for (Index j = 0; j < k; ++j) {
+      for (Index i = 0; i < k; ++i) factor(i, j) = are_rows ? real(j, i) : real(i, j);
+    }
+    for_ranges(divide_up(columns.rows, lanes<T>), k * k / 4, blocks_together,
+               [&](Index begin, Index end) {
+                 const Strided<T> part = columns.block_range(begin, end);
+                 const OwnedPanel<T> combined(part.rows, k);
+                 multiply_blocks(part, factor, combined, Into::assign);
+                 write(combined, part);
+               });
   });
 }
 

@@ -2,20 +2,28 @@
 #pragma once
 
 #include "algebra/product.h"
+#include "algebra/runs.h"
 
 namespace torchquat {
-namespace {
 
+// A real 4×4 matrix that acts on the components of packs.
 template <class T>
-Entries<T> read_entries(Strided<T> a) {
-  Entries<T> result(a.rows, a.columns);
-  for (Index i = 0; i < a.rows; ++i) {
-    for (Index j = 0; j < a.columns; ++j) result(i, j) = a.get(i, j);
+class Mixer {
+ public:
+  Mixer(const T* table, int to_stride, int from_stride) {
+    for (int from = 0; from < 4; ++from) {
+      for (int to = 0; to < 4; ++to)
+        images_[from][to] = Vector<T>() + table[to * to_stride + from * from_stride];
+    }
   }
-  return result;
-}
 
-}  // namespace
+  TORCHQUAT_INLINE Pack<T> operator()(const Pack<T>& q) const {
+    return images_[0] * q.w + images_[1] * q.x + images_[2] * q.y + images_[3] * q.z;
+  }
+
+ private:
+  Pack<T> images_[4];
+};
 
 // A B, where either factor may be taken as its adjoint.
 TORCHQUAT_EXPORT Status matrix_product(const Caller& caller, const Array& a, Index a_adjoint,
@@ -27,33 +35,39 @@ TORCHQUAT_EXPORT Status matrix_product(const Caller& caller, const Array& a, Ind
     if (b_adjoint) right = right.adjoint();
     // The lanes run along the longer side of the result.
     if (result.rows > result.columns)
-      return write_product<T>(read(left), read_entries(right), result);
-    write_product<T>(read(right.adjoint()), read_entries(left.adjoint()), result.adjoint());
+      return write_product<T>(read(left), entries_of<T>(read(right)), result);
+    write_product<T>(read(right.adjoint()), entries_of<T>(read(left.adjoint())), result.adjoint());
   });
 }
 
-// out (+)= q·table for each quaternion q of `a`, as a row of four numbers. Both are (1, count, 1,
-// 4) with any strides, so this also splits quaternions into planes, or joins planes.
-TORCHQUAT_EXPORT Status mix_components(const Caller& caller, const Array& a, const Array& table,
-                                       Index accumulate, const Array& out) {
+// planes[t] = Σ table[t][c] · component c, from quaternions (count, 4) to planes (4, count).
+TORCHQUAT_EXPORT Status split_into_sums(const Caller& caller, const Array& a, const Array& table,
+                                        const Array& planes) {
   return run_typed(caller, a, [&](auto zero) {
     using T = decltype(zero);
-    Quaternion<T> rows[4];
-    std::memcpy(rows, table.data, sizeof rows);
-    const Strided<T> source(a, 0), target(out, 0);
-    const Index blocks = divide_up(source.rows, lanes<T>);
-    for_ranges(blocks, 4, std::min<Index>(blocks / 8 + 1, 1 << 13), [&](Index begin, Index end) {
-      Pack<T> q, sum;
-      for (Index b = begin; b < end; ++b) {
-        read_block(source.block_range(b, b + 1), Panel<T>{&q, lanes<T>, 1, 1, 1});
-        const Panel<T> mixed{&sum, lanes<T>, 1, 1, 1};
-        accumulate ? read_block(target.block_range(b, b + 1), mixed) : mixed.clear();
-        TORCHQUAT_UNROLL
-        for (int c = 0; c < 4; ++c)
-          sum =
-              sum + Pack<T>{q[c] * rows[c].w, q[c] * rows[c].x, q[c] * rows[c].y, q[c] * rows[c].z};
-        write_block(mixed, target.block_range(b, b + 1));
-      }
+    const Mixer<T> mix(table.item<T>(0), 4, 1);
+    for_runs<T>(a.size[0], [&](Index first, auto count) {
+      Pack<T> sums = mix(load_some(a.item<T>(first), count));
+      TORCHQUAT_UNROLL
+      for (int t = 0; t < 4; ++t)
+        std::memcpy(planes.item<T>(t) + first, &sums[t], count * sizeof(T));
+    });
+  });
+}
+
+// Component c of `out` is, or gains, Σ table[t][c] · planes[t].
+TORCHQUAT_EXPORT Status join_sums(const Caller& caller, const Array& planes, const Array& table,
+                                  Index accumulate, const Array& out) {
+  return run_typed(caller, out, [&](auto zero) {
+    using T = decltype(zero);
+    const Mixer<T> mix(table.item<T>(0), 1, 4);
+    for_runs<T>(out.size[0], [&](Index first, auto count) {
+      Pack<T> parts = Pack<T>();
+      TORCHQUAT_UNROLL
+      for (int t = 0; t < 4; ++t)
+        std::memcpy(&parts[t], planes.item<T>(t) + first, count * sizeof(T));
+      T* const target = out.item<T>(first);
+      store_some(accumulate ? mix(parts) + load_some(target, count) : mix(parts), target, count);
     });
   });
 }

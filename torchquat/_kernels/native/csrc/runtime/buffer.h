@@ -12,27 +12,33 @@
 namespace torchquat {
 
 struct Free {
-  void operator()(void* memory) const { std::free(memory); }
+  void* allocation = nullptr;
+  void operator()(void*) const { std::free(allocation); }
 };
 
 template <class E>
 using Buffer = std::unique_ptr<E[], Free>;
 
+// Aligned by hand, since malloc's caches of small blocks don't serve aligned requests.
 template <class E>
 Buffer<E> allocate(Index rows, Index columns = 1) {
-  constexpr std::size_t huge_page = 1 << 21;
+  constexpr std::size_t alignment = 64;
   std::size_t bytes = 0;
-  void* memory = nullptr;
   if (__builtin_mul_overflow(rows, columns, &bytes) ||
-      __builtin_mul_overflow(bytes, sizeof(E), &bytes) ||
-      posix_memalign(&memory, bytes < 2 * huge_page ? 64 : huge_page, bytes) != 0) {
+      __builtin_mul_overflow(bytes, sizeof(E), &bytes) || bytes > PTRDIFF_MAX - alignment) {
     throw std::bad_alloc();
   }
+  char* const memory = static_cast<char*>(std::malloc(bytes + alignment));
+  if (!memory) throw std::bad_alloc();
+  const auto aligned = [memory](std::size_t to) {
+    return memory + -reinterpret_cast<std::uintptr_t>(memory) % to;
+  };
 #ifdef MADV_HUGEPAGE
+  constexpr std::size_t page = 1 << 16, large = 1 << 22;
   // Faulting in small pages can outlast the arithmetic that fills them.
-  if (bytes >= 2 * huge_page) madvise(memory, bytes, MADV_HUGEPAGE);
+  if (bytes >= large) madvise(aligned(page), bytes - page, MADV_HUGEPAGE);
 #endif
-  return Buffer<E>(static_cast<E*>(memory));
+  return Buffer<E>(reinterpret_cast<E*>(aligned(alignment)), Free{memory});
 }
 
 }  // namespace torchquat
