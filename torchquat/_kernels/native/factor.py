@@ -1,4 +1,4 @@
-"""QR, SVD, eigh and orthonormal bases."""
+"""QR, LU, SVD, eigh and orthonormal bases."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..runtime.operators import flatten_batch
 from .library import as_batch, as_rows, call, kernel
-from .memory import empty, flags
+from .memory import empty, flags, integers
 
 
 @kernel
@@ -17,6 +17,15 @@ def householder_qr(a: Tensor, q_columns: int) -> tuple[Tensor, Tensor]:
     q, r = empty(a, *batch, m, q_columns, 4), empty(a, *batch, min(m, n), n, 4)
     call("householder_qr", as_batch(a), as_batch(q), as_batch(r))
     return q, r
+
+
+@kernel
+def pivoted_lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    *batch, m, n, _ = a.shape
+    k, order = min(m, n), integers(a, math.prod(batch), m)
+    lower, upper = empty(a, *batch, m, k, 4), empty(a, *batch, k, n, 4)
+    call("pivoted_lu", as_batch(a), order, as_batch(lower), as_batch(upper))
+    return order.view(*batch, m), lower, upper
 
 
 @kernel

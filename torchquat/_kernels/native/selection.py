@@ -84,9 +84,12 @@ def take_turns(
 
 
 @kernel
-def largest_coefficient(a: Tensor, rows: Tensor, columns: Tensor, arithmetic: Arithmetic) -> Any:
+def side_coefficients(
+    a: Tensor, rows: Tensor, columns: Tensor, side: int, arithmetic: Arithmetic
+) -> Any:
     if arithmetic.divisor is not ThroughPhi:
         return NotImplemented
-    largest, blur = a.new_empty(2, len(a), dtype=torch.float64)
-    call("largest_coefficient", a, arithmetic.wide, rows, columns, largest, blur)
-    return largest, blur
+    blur = a.new_empty(len(a), 1, dtype=torch.float64 if arithmetic.wide else a.dtype)
+    panel = empty(blur, len(a), rows.shape[1], 4, a.shape[1 + side])
+    call("side_coefficients", a, arithmetic.wide, rows, columns, side, panel.movedim(3, 1), blur)
+    return panel, blur

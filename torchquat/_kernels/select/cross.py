@@ -31,43 +31,46 @@ def finer_and_finer(a: Tensor, divisor: type[Divisor] = ThroughPhi) -> list[Arit
     return ladder[1:] if a.dtype == torch.float64 else ladder
 
 
-class Cross:
-    def __init__(self, a: Tensor, rows: Tensor, columns: Tensor, arithmetic: Arithmetic) -> None:
-        self.a, self.indices = a, (rows, columns)
-        self._dtype = torch.float64 if arithmetic.wide else a.dtype
-        self.divisor = arithmetic.divisor(take_block(a, rows, columns).to(self._dtype), rows >= 0)
-
-    def data(self, side: int) -> Tensor:
-        """The matrix whose rows ``side`` chooses among: A[:, J], or A[I, :]ᴴ."""
-        a, (rows, columns) = self.a, self.indices
-        taken = adjoint(take_filled_rows(a, rows)) if side else take_filled_columns(a, columns)
-        return taken.to(self._dtype)
-
-    def coefficients(self, side: int) -> Tensor:
-        """The panel of A[:, J] B⁻¹, or of (B⁻¹ A[I, :])ᴴ."""
-        panel = panels.to_panel(self.divisor.divide(self.data(side), by_adjoint=bool(side)))
-        pin_rows_(panel, self.indices[side])
-        return panel
-
-    def unselected_squares(self, side: int) -> Tensor:
-        """``(b, k, m)``: the coefficients' squared moduli, and zero in the selected rows."""
-        squares = panels.squared_moduli(self.coefficients(side))
-        return squares.masked_fill_(membership(self.indices[side], squares.shape[2])[:, None], 0)
-
-    def limit(self, eps: float) -> Tensor:
-        """``(b, 1)``: the squared modulus above which to swap. Gains within the blur cycle."""
-        blur = self.divisor.blur()
-        return (1 + blur).square_().clamp_min_(squared_limit(1 + eps, blur))
+def candidates(a: Tensor, rows: Tensor, columns: Tensor, side: int) -> Tensor:
+    """The matrix whose rows ``side`` chooses among: A[:, J], or A[I, :]ᴴ."""
+    return adjoint(take_filled_rows(a, rows)) if side else take_filled_columns(a, columns)
 
 
 @replaceable
-def largest_coefficient(
+def side_coefficients(
+    a: Tensor, rows: Tensor, columns: Tensor, side: int, arithmetic: Arithmetic
+) -> tuple[Tensor, Tensor]:
+    """The panel of A[:, J] B⁻¹ or (B⁻¹ A[I, :])ᴴ, and its *blur* ``(b, 1)``, or relative error."""
+    dtype = torch.float64 if arithmetic.wide else a.dtype
+    divisor = arithmetic.divisor(take_block(a, rows, columns).to(dtype), rows >= 0)
+    data = candidates(a, rows, columns, side).to(dtype)
+    panel = panels.to_panel(divisor.divide(data, by_adjoint=bool(side)))
+    pin_rows_(panel, columns if side else rows)
+    return panel, divisor.blur()
+
+
+def swap_limit(blur: Tensor, eps: float) -> Tensor:
+    """The squared modulus above which to swap. Swaps for less than the blur would never end."""
+    return (1 + blur).square_().clamp_min_(squared_limit(1 + eps, blur))
+
+
+def unselected_squares(panel: Tensor, selected: Tensor) -> Tensor:
+    """``(b, k, m)``: the squared moduli, and zero in the ``selected`` rows."""
+    return panels.squared_moduli(panel).masked_fill_(
+        membership(selected, panel.shape[3])[:, None], 0
+    )
+
+
+def _largest_coefficient(
     a: Tensor, rows: Tensor, columns: Tensor, arithmetic: Arithmetic
 ) -> tuple[Tensor, Tensor]:
-    """The largest modulus outside the core, and its relative error: float64, both ``(b,)``."""
-    cross = Cross(a, rows, columns, arithmetic)
-    squares = torch.maximum(*(cross.unselected_squares(side).amax((1, 2)) for side in (0, 1)))
-    return squares.sqrt().double(), cross.divisor.blur()[:, 0].double()
+    """The largest modulus outside the core, and its blur: float64, both ``(b,)``."""
+    worst = a.new_zeros(2, len(a), dtype=torch.float64)
+    for side, selected in enumerate((rows, columns)):
+        panel, blur = side_coefficients(a, rows, columns, side, arithmetic)
+        largest = unselected_squares(panel, selected).amax((1, 2)).sqrt()
+        worst = worst.maximum(torch.stack((largest, blur[:, 0])))
+    return worst[0], worst[1]
 
 
 def is_dominant(a: Tensor, rows: Tensor, columns: Tensor, eps: float) -> Tensor:
@@ -75,7 +78,7 @@ def is_dominant(a: Tensor, rows: Tensor, columns: Tensor, eps: float) -> Tensor:
     bound = (1 + eps) * (1 + 16 * torch.finfo(a.dtype).eps)
     dominant = settled = a.new_zeros(len(a), dtype=torch.bool)
     for arithmetic in finer_and_finer(a):
-        largest, blur = largest_coefficient(a, rows, columns, arithmetic)
+        largest, blur = _largest_coefficient(a, rows, columns, arithmetic)
         within = (largest == 0) | ((largest * (1 + blur) <= bound) & (blur < 0.5))
         within |= (blur < _SHARP) & (largest <= bound * (1 + blur))
         dominant = torch.where(settled, dominant, within)

@@ -6,34 +6,41 @@ from torch import Tensor
 from ..algebra.indices import take_rows
 from ..factor.division import padded_core
 from ..factor.volume import log_volume
-from .cross import Arithmetic, Cross, is_dominant
+from .cross import (
+    Arithmetic,
+    candidates,
+    is_dominant,
+    side_coefficients,
+    swap_limit,
+    unselected_squares,
+)
 from .greedy import CrossSelection
 
 
-def _try_swaps(cross: Cross, side: int, candidates: int, eps: float) -> Tensor:
+def _try_swaps(a: Tensor, indices: list[Tensor], side: int, count: int, eps: float) -> Tensor:
     """A side's indices after its first promising swap that raises the volume enough."""
-    rows, data = cross.indices[side], cross.data(side)
+    coefficients, blur = side_coefficients(a, indices[0], indices[1], side, Arithmetic())
+    rows, data = indices[side], candidates(a, indices[0], indices[1], side)
     batch, m, k, _ = data.shape
-    promise, entries = cross.unselected_squares(side).flatten(1).topk(min(candidates, k * m))
+    promise, entries = unselected_squares(coefficients, rows).flatten(1).topk(min(count, k * m))
     trials = rows[:, None].repeat(1, 1 + entries.shape[1], 1)  # trial 0 changes nothing
     trials[:, 1:].scatter_(2, (entries // m)[..., None], (entries % m)[..., None])
     cores = take_rows(data, trials.flatten(1).clamp_min(0)).view(-1, k, k, 4)
     volumes = log_volume(padded_core(cores, trials.flatten(0, 1) >= 0)).view(batch, -1)
-    better = (volumes[:, 1:] - volumes[:, :1] > cross.limit(eps).log() / 2) & (promise > 1)
+    better = (volumes[:, 1:] - volumes[:, :1] > swap_limit(blur, eps).log() / 2) & (promise > 1)
     first = (better.long().argmax(1) + 1) * better.any(1)
     return trials.gather(1, first[:, None, None].expand(-1, 1, k))[:, 0]
 
 
 def alternating_maxvol(
-    a: Tensor, start: tuple[Tensor, Tensor], candidates: int, eps: float, max_sweeps: int
+    a: Tensor, start: tuple[Tensor, Tensor], tries: int, eps: float, max_sweeps: int
 ) -> CrossSelection:
     indices, swaps = list(start), start[0].new_zeros(len(a))
     for _ in range(max_sweeps):
         made = torch.zeros_like(swaps)
         for side in (0, 1):
-            cross = Cross(a, indices[0], indices[1], Arithmetic())
-            indices[side] = _try_swaps(cross, side, candidates, eps)
-            made += (indices[side] != cross.indices[side]).sum(1)
+            before, indices[side] = indices[side], _try_swaps(a, indices, side, tries, eps)
+            made += (indices[side] != before).sum(1)
         swaps += made
         if not made.any():
             break

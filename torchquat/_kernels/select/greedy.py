@@ -10,7 +10,7 @@ from ..algebra.scaling import largest_component
 from ..factor.division import Divisor
 from ..factor.pivoting import pivot_all_rows, pivot_columns
 from ..runtime.backends import replaceable
-from .cross import Arithmetic, Cross, finer_and_finer, is_dominant
+from .cross import Arithmetic, finer_and_finer, is_dominant, side_coefficients, swap_limit
 from .maxvol import default_max_swaps
 from .swaps import swap_until_dominant_
 
@@ -65,9 +65,10 @@ def alternate(
     indices, most = [rows, columns], default_max_swaps(rows.shape[1])
     swaps, budget = rows.new_zeros(len(a)), rows.new_full((len(a),), most)
     for phase in range(max_phases):
-        side, cross = phase % 2, Cross(a, indices[0], indices[1], arithmetic)
+        side = phase % 2
+        coefficients, blur = side_coefficients(a, indices[0], indices[1], side, arithmetic)
         indices[side], made, moved = swap_until_dominant_(
-            cross.coefficients(side), indices[side], cross.limit(eps), budget, most
+            coefficients, indices[side], swap_limit(blur, eps), budget, most
         )
         swaps += made
         if phase > 0 and not moved:
@@ -105,9 +106,9 @@ def take_turns(
     indices, budget = [rows, columns], rows.new_full((len(a),), steps)
     turn = max(1, min(_TURN, (steps + 1) // 2))
     for phase, spent in enumerate(range(0, steps, turn)):
-        side, cross = phase % 2, Cross(a, indices[0], indices[1], Arithmetic())
-        coefficients, count = cross.coefficients(side), min(turn, steps - spent)
+        side, count = phase % 2, min(turn, steps - spent)
+        coefficients, blur = side_coefficients(a, indices[0], indices[1], side, Arithmetic())
         indices[side], _, _ = swap_until_dominant_(
-            coefficients, indices[side], cross.limit(eps), budget, count, blind=True
+            coefficients, indices[side], swap_limit(blur, eps), budget, count, blind=True
         )
     return indices[0], indices[1]

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.indices import membership, take_filled_columns
+from ..algebra.indices import membership, take_filled_columns, without_repeats
+from ..factor.elimination import pivoted_lu
 from ..factor.householder import householder_qr
-from ..factor.pivoting import pivot_all_rows, pivot_columns
+from ..factor.pivoting import column_norms, pivot_all_rows, pivot_columns
 from ..runtime.backends import replaceable
 from ..runtime.operators import without_autograd
 from .swaps import fresh_coefficients, squared_limit, swap_until_dominant_, worst_row
@@ -76,9 +77,16 @@ def maxvol_rows(a: Tensor, eps: float = DEFAULT_EPS, start: Tensor | None = None
     return tall_maxvol(a, eps, default_max_swaps(a.shape[2]), start, False).rows
 
 
-def rows_after_swaps(basis: Tensor, eps: float, swaps: int) -> Tensor:
-    """MaxVol with fixed work and no read of the host, for orthonormal or zero columns."""
-    rows = pivot_all_rows(basis)
+def rows_of_basis(basis: Tensor, eps: float, swaps: int | None) -> Tensor:
+    """MaxVol's rows for orthonormal or zero columns; ``swaps`` fixes the work.
+
+    It starts from DEIM's rows, which favour the leading columns.
+    """
+    rows = pivoted_lu(basis)[0][:, : basis.shape[2]]
+    if swaps is None:
+        return maxvol_rows(basis, eps, rows)
+    rows = rows.masked_fill(column_norms(basis) == 0, -1)
     limit, budget = squared_limit(1 + eps, basis), rows.new_full(rows.shape[:1], swaps)
     coefficients = fresh_coefficients(panels.to_panel(basis), rows)
-    return swap_until_dominant_(coefficients, rows, limit, budget, swaps, blind=True)[0]
+    rows, _, _ = swap_until_dominant_(coefficients, rows, limit, budget, swaps, blind=True)
+    return without_repeats(rows)  # which nothing checked, should the start be singular

@@ -5,7 +5,7 @@ from torch import Tensor
 from ..._arguments import integer, nonnegative
 from ..._kernels.algebra.matrices import adjoint
 from ..._kernels.factor.subspace import leading_bases
-from ..._kernels.select.maxvol import DEFAULT_EPS, maxvol_rows, rows_after_swaps
+from ..._kernels.select.maxvol import DEFAULT_EPS, rows_of_basis
 from ..registry import method
 
 
@@ -20,8 +20,5 @@ def choose(
 ) -> tuple[Tensor, Tensor]:
     eps, swaps = nonnegative(eps, "eps"), None if swaps is None else integer(swaps, "swaps", 0)
     bases = leading_bases(a, rank, integer(power_iterations, "power_iterations", 0))
-    rows, columns = (
-        maxvol_rows(basis, eps) if swaps is None else rows_after_swaps(basis, eps, swaps)
-        for basis in map(adjoint, bases)
-    )
+    rows, columns = (rows_of_basis(adjoint(basis), eps, swaps) for basis in bases)
     return rows, columns

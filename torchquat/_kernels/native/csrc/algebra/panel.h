@@ -87,6 +87,14 @@ struct Panel {
     for (Index b = 0; b < blocks(); ++b) std::swap((*this)(b, first), (*this)(b, second));
   }
 
+  void swap_rows(Index first, Index second) const {
+    for (Index j = 0; j < columns; ++j) {
+      const Quaternion<T> entry = get(first, j);
+      set(first, j, get(second, j));
+      set(second, j, entry);
+    }
+  }
+
   // Makes row i that of the identity which has its 1 in column j.
   void set_unit_row(Index i, Index j) const {
     for (Index other = 0; other < columns; ++other) set(i, other, {});

@@ -1,8 +1,9 @@
-// Entry points: QR, the reductions behind SVD and eigh, and orthonormal bases.
+// Entry points: QR, LU, the reductions behind SVD and eigh, and orthonormal bases.
 #pragma once
 
 #include "factor/bands.h"
 #include "factor/basis.h"
+#include "factor/elimination.h"
 
 namespace torchquat {
 namespace {
@@ -28,6 +29,22 @@ TORCHQUAT_EXPORT Status householder_qr(const Caller& caller, const Array& a, con
       upper.set(i, j, entry * scales[j]);
     });
     write_unitary(work.column_range(0, upper.rows), 0, turns, Strided<T>(q, item));
+  });
+}
+
+TORCHQUAT_EXPORT Status pivoted_lu(const Caller& caller, const Array& a, const Array& order,
+                                   const Array& l, const Array& u) {
+  return run_batch(caller, a, u.size[1], [&](auto zero, Index item) {
+    using T = decltype(zero);
+    const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
+    const std::vector<T> scales = balance_columns(work);
+    const Strided<T> upper(u, item);
+    std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
+    order.write_indices(item, eliminate(work, [&](Index i, Index j, const Quaternion<T>& entry) {
+                          upper.set(i, j, entry * scales[j]);
+                        }));
+    for (Index j = 0; j < upper.rows; ++j) work.set(j, j, one<T>);
+    write(work.column_range(0, upper.rows), Strided<T>(l, item));
   });
 }
 

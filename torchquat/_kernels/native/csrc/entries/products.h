@@ -25,6 +25,19 @@ class Mixer {
   Pack<T> images_[4];
 };
 
+// For a product that would leave most lanes empty.
+template <class T>
+void multiply_entry_by_entry(Strided<T> left, Strided<T> right, Strided<T> out) {
+  for (Index i = 0; i < out.rows; ++i) {
+    for (Index j = 0; j < out.columns; ++j) {
+      Quaternion<T> sum{};
+      for (Index p = 0; p < left.columns; ++p)
+        sum = add_product(sum, left.get(i, p), right.get(p, j));
+      out.set(i, j, sum);
+    }
+  }
+}
+
 // A B, where either factor may be taken as its adjoint.
 TORCHQUAT_EXPORT Status matrix_product(const Caller& caller, const Array& a, Index a_adjoint,
                                        const Array& b, Index b_adjoint, const Array& out) {
@@ -33,6 +46,8 @@ TORCHQUAT_EXPORT Status matrix_product(const Caller& caller, const Array& a, Ind
     Strided<T> left(a, item), right(b, item), result(out, item);
     if (a_adjoint) left = left.adjoint();
     if (b_adjoint) right = right.adjoint();
+    if (result.rows * result.columns <= 16 && left.columns <= 16)
+      return multiply_entry_by_entry(left, right, result);
     // The lanes run along the longer side of the result.
     if (result.rows > result.columns)
       return write_product<T>(read(left), entries_of<T>(read(right)), result);

@@ -90,14 +90,17 @@ TORCHQUAT_EXPORT Status take_turns(const Caller& caller, const Array& a, double 
   });
 }
 
-// The largest modulus of a fresh coefficient on either side, and its rounding, in float64.
-TORCHQUAT_EXPORT Status largest_coefficient(const Caller& caller, const Array& a, Index widen,
-                                            const Array& rows, const Array& columns,
-                                            const Array& largest, const Array& blur) {
+TORCHQUAT_EXPORT Status side_coefficients(const Caller& caller, const Array& a, Index widen,
+                                          const Array& rows, const Array& columns, Index side,
+                                          const Array& out, const Array& blur) {
   return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
     with_cross<decltype(zero)>(a, rows, columns, item, widen, [&](auto&& cross) {
-      *largest.item<double>(item) = cross.largest_coefficient();
-      *blur.item<double>(item) = cross.blur;
+      using T = decltype(cross.blur);
+      const Panel<T> panel = cross.coefficients(int(side)).panel;
+      const Strided<T> target(out, item);
+      write(panel, target.column_range(0, panel.columns));
+      fill(target.column_range(panel.columns, target.columns), T(0));
+      *blur.item<T>(item) = cross.blur;
     });
   });
 }

@@ -76,11 +76,7 @@ class Divisor {
     for (Index done = 0; done < i; ++done) sizes.set(done, -1);
     const Index row = std::max(i, sizes.best());
     std::swap(row_order_[i], row_order_[row]);
-    for (Index j = 0; j < k_; ++j) {
-      const Quaternion<T> entry = work.get(i, j);
-      work.set(i, j, work.get(row, j));
-      work.set(row, j, entry);
-    }
+    work.swap_rows(i, row);
   }
 
   void eliminate_row(Panel<T> work, Index i, Index end_block) {

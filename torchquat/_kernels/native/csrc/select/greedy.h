@@ -40,8 +40,13 @@ class Cross {
     factor();
   }
 
-  T largest_coefficient() {
-    return std::sqrt(std::max(coefficients(0).largest(), coefficients(1).largest()));
+  Coefficients<T>& coefficients(int side) {
+    if (!sides_[side]) {
+      Side& made = sides_[side].emplace(data(side, indices[1 - side]));
+      if (k_ > 0) divisor_->divide(made.memory, side);
+      made.coefficients.measure(indices[side]);
+    }
+    return sides_[side]->coefficients;
   }
 
   // Swaps until both sides look dominant. Returns the phases taken.
@@ -93,15 +98,6 @@ class Cross {
     const Scores<T> lengths = squared_lengths(core);
     blur = 4 * epsilon<T> * std::sqrt(lengths.get(lengths.best())) * std::sqrt(squared_norm(probe));
     if (divisor_->is_singular || std::isnan(blur)) blur = infinity<T>;
-  }
-
-  Coefficients<T>& coefficients(int side) {
-    if (!sides_[side]) {
-      Side& made = sides_[side].emplace(data(side, indices[1 - side]));
-      if (k_ > 0) divisor_->divide(made.memory, side);
-      made.coefficients.measure(indices[side]);
-    }
-    return sides_[side]->coefficients;
   }
 
   bool swap_side(int side, double eps, Index budget, bool literal) {
