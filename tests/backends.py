@@ -34,3 +34,15 @@ def using(name):
         stack.callback(choice_for.cache_clear)
         choice_for.cache_clear()
         yield
+
+
+def on_both(instruction_set, function):
+    """The results of ``function`` on a native path, and on the torch kernels."""
+    with using(instruction_set):
+        found = function()
+    with using("torch"):
+        return found, function()
+
+
+every_native_path = pytest.mark.parametrize("path", NATIVE)
+every_backend = pytest.mark.parametrize("backend", [*NATIVE, "torch"])

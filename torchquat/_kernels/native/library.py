@@ -36,7 +36,7 @@ def _array(tensor: Tensor) -> bytes:
     return _pack_array[len(shape)](tensor.data_ptr(), tensor.itemsize, *shape, *tensor.stride())
 
 
-# The next two spare a view, which costs more than a small kernel. The caller keeps the tensor alive.
+# The next two spare a view, which costs more than a small kernel. The caller holds the tensor.
 
 
 def as_rows(dense: Tensor, width: int) -> bytes:

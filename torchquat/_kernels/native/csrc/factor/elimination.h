@@ -47,6 +47,14 @@ Indices eliminate(Panel<T> work, const F& take) {
     }
     update(first, last, last, work.columns);
   }
+  if (work.rows > steps) {  // the rows that are no pivots keep their order
+    Indices places(work.rows);
+    std::iota(places.begin(), places.end(), 0);
+    std::sort(places.begin() + steps, places.end(),
+              [&](Index i, Index j) { return order[i] < order[j]; });
+    work.assign(take_rows(work, places));
+    std::sort(order.begin() + steps, order.end());
+  }
   return order;
 }
 

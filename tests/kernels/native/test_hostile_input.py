@@ -1,0 +1,121 @@
+"""Nothing that a user can pass may crash the process."""
+
+import contextlib
+import mmap
+
+import pytest
+import torch
+
+import torchquat as tq
+from tests.backends import every_native_path, using
+from tests.kernels.cases import assert_near, draws, every_dtype
+from tests.samples import randn
+from torchquat._kernels.select import greedy, maxvol, rect
+from torchquat._kernels.select.cross import Arithmetic
+from torchquat._kernels.skeleton.residual import least_residual
+
+FUNCTIONS = {
+    "product": lambda A: A @ A.mT,
+    "entrywise": lambda A: A * A.exp() / A + abs(A),
+    "qr": lambda A: torch.linalg.qr(A).Q,
+    "lu": lambda A: torch.linalg.lu(A).U,
+    "svd": lambda A: torch.linalg.svd(A).S,
+    "eigh": lambda A: torch.linalg.eigh(A[..., : A.shape[-1], :]).eigenvalues,
+    "layer": lambda A: tq.nn.CUR(1)(A),
+}
+
+
+@pytest.fixture(autouse=True)
+def _native():
+    with using("native"):
+        yield
+
+
+def spoiled(draw, m, n, dtype):
+    limits = torch.finfo(dtype)
+    a = draw.matrix(2, m, n, dtype=dtype).components
+    for _ in range(draw.choice([1, 3, m * n])):
+        bad = draw.choice([torch.nan, torch.inf, -torch.inf, limits.max, limits.tiny / 64])
+        a[0, draw.randrange(m), draw.randrange(n), draw.randrange(4)] = bad
+    return a
+
+
+@every_native_path
+@every_dtype
+def test_nan_and_inf_stay_in_their_own_matrix(path, dtype):
+    for draw in draws(10):
+        A = tq.QuaternionTensor(
+            spoiled(draw, *sorted((draw.size(), draw.size()), reverse=True), dtype)
+        )
+        for function in FUNCTIONS.values():
+            with using(path), contextlib.suppress(torch.linalg.LinAlgError):
+                assert_near(function(A)[1], function(A[1]), 50)
+
+
+@every_native_path
+@every_dtype
+def test_the_searches_end_with_indices_in_range_even_past_the_checks(path, dtype):
+    for draw in draws(20):
+        k, m = sorted((draw.size(), draw.size()))
+        a, start = spoiled(draw, m, k, dtype), torch.arange(k).repeat(2, 1)
+        with using(path):
+            found = [
+                maxvol.maxvol_rows(a),
+                maxvol.maxvol_rows(a, 0.0, start),
+                rect.rectangular_maxvol(a, start, rect.Goal(0.5, k, m), draw.random() < 0.5).rows,
+                *greedy.pivot_start(a, k),
+                *greedy.alternate(a, start, start, 0.0, 9, Arithmetic(), False)[:2],
+                *least_residual(a, k, 1),
+            ]
+        assert all(indices.min() >= -1 and indices.max() < m for indices in found)
+
+
+@pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
+def test_expanded_tensors_and_lazy_views_are_read_as_their_values(function):
+    z = torch.randn(9, 5, 4, dtype=torch.complex128)
+    negated = z.conj().imag
+    assert negated.is_neg()
+    for x in (
+        negated,
+        z.real[:1].expand(9, 5, 4),
+        z.real[..., :1].expand(2, 9, 5, 4),
+        z.real.expand(0, 9, 5, 4),
+    ):
+        assert_near(
+            *(function(tq.QuaternionTensor(y)) for y in (x, x.resolve_neg().contiguous())), 1e3
+        )
+
+
+def test_strides_past_32_bits():
+    """The memory is only reserved, but for the few pages that are touched."""
+    try:
+        pages = mmap.mmap(
+            -1, 4 * (2**32 + 2**12), flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000
+        )  # no swap
+    except OSError:
+        pytest.skip("this system doesn't reserve 16 GiB")
+    numbers, A = torch.frombuffer(pages, dtype=torch.float32), randn(2, 17, 5, dtype=torch.float32)
+    for strides in ((2**32, 20, 4, 1), (20, 2**28, 4, 1), (68, 4, 2**30, 1)):
+        far = tq.QuaternionTensor(
+            numbers.as_strided(A.components.shape, strides).copy_(A.components)
+        )
+        for function in FUNCTIONS.values():
+            assert torch.equal(function(far), function(A))
+
+
+@pytest.mark.parametrize("side", [2**24, 2**29])
+def test_a_failed_allocation_is_a_memory_error(side):
+    huge = randn(1, 1).expand(side, side)
+    for function in (torch.linalg.qr, torch.linalg.lu, torch.linalg.eigh, abs, lambda A: A * A):
+        with pytest.raises(MemoryError):
+            function(huge)
+    with pytest.raises(MemoryError, match="householder qr"):  # the result is small, the work isn't
+        torch.linalg.qr(randn(1, 1).expand(side**2, 1), mode="r")
+
+
+def test_a_budget_may_be_any_integer():
+    A = randn(20, 4)
+    assert (
+        tq.maxvol(A, max_swaps=10**30).converged
+        and tq.greedy_maxvol(A, 2, max_sweeps=10**30).converged
+    )

@@ -1,0 +1,119 @@
+"""Threads, forks and signals."""
+
+import signal
+import threading
+
+import pytest
+import torch
+
+import torchquat as tq
+from tests.backends import every_native_path, using
+from tests.samples import photograph, randn
+from torchquat._kernels.native.library import _torchs_pool
+
+
+@pytest.fixture(autouse=True)
+def _native_on_two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    with using("native"):
+        yield
+    torch.set_num_threads(before)
+
+
+def step(A, **options):
+    x = A.components.movedim(-1, -3).detach().requires_grad_()
+    output = tq.nn.CUR(20, **options)(x)
+    return output, *torch.autograd.grad(output, x, x.detach())
+
+
+WORK = {
+    "qr": lambda A: torch.linalg.qr(A),
+    "lu": lambda A: torch.linalg.lu(A),
+    "entrywise": lambda A: [A * A.conj().exp(), abs(A)],
+    "product": lambda A: [A[..., :99, :] @ A[..., :150, :]],
+    "maxvol": lambda A: [tq.maxvol(A).coefficients],
+    "rect_maxvol": lambda A: [tq.rect_maxvol(A[..., :40]).coefficients],
+    "greedy_maxvol": lambda A: [tq.greedy_maxvol(A, 70, init="norm").core],
+    "layer": step,
+    "cross": lambda A: step(A, core="cross"),
+    "residual": lambda A: step(A, method="residual"),
+}
+
+
+def test_torchs_pool_is_found():
+    assert _torchs_pool() is not None or not torch.backends.openmp.is_available()
+
+
+@every_native_path
+@pytest.mark.parametrize("work", WORK.values(), ids=WORK)
+def test_results_depend_neither_on_the_threads_nor_on_the_place_in_the_batch(path, work):
+    A = randn(1001 if path == "avx512" else 301, 150, dtype=torch.float32)
+    with using(path):
+        on_two, in_a_batch = work(A), work(torch.stack((A.flip(0), A)))
+        torch.set_num_threads(1)
+        alone = work(A)
+    for expected, threaded, batched in zip(alone, on_two, in_a_batch, strict=True):
+        assert torch.equal(threaded, expected)
+        assert torch.equal(batched[1][..., : expected.shape[-1]], expected)
+
+
+def test_python_threads_may_call_at_once():
+    A, results = randn(200, 60), []
+    threads = [
+        threading.Thread(target=lambda: results.append(torch.linalg.qr(A).Q)) for _ in range(4)
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert [torch.equal(Q, torch.linalg.qr(A).Q) for Q in results] == [True] * 4
+
+
+def compress_on_two_threads(images):
+    torch.set_num_threads(2)
+    return tq.nn.CUR(6)(images[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers_run_after_the_parent_has():
+    images = (photograph() / 255).repeat(4, 1, 1, 1)
+    expected = tq.nn.CUR(6)(images)
+    loader = torch.utils.data.DataLoader(
+        [images],
+        num_workers=1,
+        collate_fn=compress_on_two_threads,
+        timeout=60,
+        multiprocessing_context="fork",
+    )
+    assert torch.equal(next(iter(loader)), expected)
+
+
+@pytest.mark.parametrize("lengths", [[1], [1, 1], [0, 1]], ids=["one", "both", "the other"])
+def test_a_long_call_frees_the_gil_and_answers_ctrl_c(lengths):
+    """Taking all rows would last minutes. After a zero item the caller has only to wait."""
+    A = randn(400_000, 4) * torch.tensor(lengths)[:, None, None]
+    places, done = [], threading.Event()
+
+    def keep_pressing():
+        while not done.wait(0.02):
+            signal.raise_signal(signal.SIGINT)
+
+    def interrupt_if_within_one_call(number, frame):
+        places.append((frame, frame.f_lasti, frame.f_locals.get("name")))
+        if places[-1][2] == "grow_rows" and places.count(places[-1]) == 3:
+            raise KeyboardInterrupt
+
+    before, presser = (
+        signal.signal(signal.SIGINT, interrupt_if_within_one_call),
+        threading.Thread(target=keep_pressing),
+    )
+    try:
+        presser.start()
+        with pytest.raises(KeyboardInterrupt):
+            tq.rect_maxvol(A, tau=0)
+    finally:
+        done.set()
+        presser.join()
+        signal.signal(signal.SIGINT, before)
+    assert tq.maxvol(randn(30, 3)).converged

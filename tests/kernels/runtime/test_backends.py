@@ -1,0 +1,98 @@
+import re
+import shutil
+
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+
+import torchquat as tq
+from tests.backends import require_native, using
+from tests.samples import ROOT, randn
+from torchquat._cli.main import main
+from torchquat._kernels.algebra.entrywise import hamilton
+from torchquat._kernels.native import build
+from torchquat._kernels.native.library import LIBRARY, Library
+from torchquat._kernels.runtime.backends import BACKENDS, OPERATORS, choice_for
+
+
+def version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    return capsys.readouterr().out
+
+
+def test_the_native_back_end_offers_the_operators_that_the_docs_list():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = [
+        line
+        for line in page.split("## Back ends")[1].split("##")[0].splitlines()
+        if line.startswith("| `")
+    ]
+    listed = {name for row in rows for name in re.findall(r"`(\w+)`", row.split("|")[2])}
+    assert set(BACKENDS["cpu"].kernels) == listed <= OPERATORS
+
+
+def test_the_choice_is_told_and_kept(capsys, monkeypatch):
+    calls, kernels = [], BACKENDS["cpu"].kernels
+    monkeypatch.setitem(kernels, "modulus", lambda q: calls.append(q) or NotImplemented)
+    with using("torch"):
+        assert tq.backend() == "torch" and abs(tq.eye(1)) == 1 and not calls
+        assert "torch, since TORCHQUAT_BACKEND=torch is set" in version(capsys)
+    with using("native"):
+        assert tq.backend() == "native" and abs(tq.eye(1)) == 1 and len(calls) == 1
+        assert tq.backend("cuda") == tq.backend(torch.device("meta")) == "torch"
+        fastest = LIBRARY.instruction_sets()[0]
+        assert version(capsys) == f"torchquat {tq.__version__}\nCPU back end: native ({fastest})\n"
+
+
+def test_a_mistyped_back_end_is_refused(monkeypatch):
+    with using("torch"):
+        monkeypatch.setenv("TORCHQUAT_BACKEND", "Torch")
+        choice_for.cache_clear()
+        with pytest.raises(ValueError, match="must be 'torch' or unset, not 'Torch'"):
+            tq.backend()
+        monkeypatch.undo()
+
+
+@pytest.mark.parametrize(
+    ("compiler", "reason"),
+    [("/no/c++", r"no C\+\+ compiler was found"), ("false", "compiler failed")],
+)
+def test_a_failed_build_leaves_its_reason(compiler, reason, tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", compiler)
+    build.build_or_note_why(tmp_path)
+    library = Library()
+    library.folder = tmp_path
+    assert re.search(reason, library.obstacle())
+
+
+def test_a_missing_or_stale_library_is_not_used(tmp_path, monkeypatch):
+    require_native()
+    library = Library()
+    library.folder = tmp_path
+    assert "can't be loaded" in library.obstacle()
+    library.folder = LIBRARY.folder
+    shutil.copytree(build.SOURCES, tmp_path / "csrc")
+    (tmp_path / "csrc" / "new.h").write_text("// new")
+    monkeypatch.setattr(build, "SOURCES", tmp_path / "csrc")
+    assert "built from other sources" in library.obstacle()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("trace", [lambda f, x: make_fx(f)(x), torch.jit.trace], ids=["fx", "jit"])
+def test_a_tracer_records_the_work_and_not_its_result(trace):
+    def square(q):
+        return hamilton(q, q)
+
+    first, second = randn(2, 3).components
+    torch.testing.assert_close(trace(square, first)(second), square(second))
+
+
+def test_private_names_of_torch_are_in_one_file():
+    private = re.compile(r"\b(torch|Tensor)(\.\w+)*\._[a-zA-Z]")
+    users = [
+        path.name
+        for path in ROOT.glob("torchquat/**/*.py")
+        if private.search(path.read_text(encoding="utf-8"))
+    ]
+    assert users == ["internals.py"]
