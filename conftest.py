@@ -1,6 +1,5 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
-import contextlib
 import os
 import sys
 from pathlib import Path
@@ -11,6 +10,7 @@ import threadpoolctl
 import torch
 
 import torchquat as tq
+from tests.processes import one_process_group
 from torchquat._kernels.native.library import LIBRARY
 
 # Tests use loopback only, whatever the machine's name resolves to.
@@ -29,17 +29,6 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     LIBRARY.folder = config.getoption("--native-folder") or LIBRARY.folder
-
-
-@contextlib.contextmanager
-def one_process_group():
-    torch.distributed.init_process_group(
-        "gloo", store=torch.distributed.HashStore(), rank=0, world_size=1
-    )
-    try:
-        yield
-    finally:
-        torch.distributed.destroy_process_group()
 
 
 @pytest.fixture(autouse=True)

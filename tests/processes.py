@@ -1,9 +1,19 @@
 """Running a function on several gloo ranks, over loopback."""
 
+import contextlib
 import datetime
 
 import torch
 import torch.distributed as dist
+
+
+@contextlib.contextmanager
+def one_process_group():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
 
 
 def _rank_main(rank, count, folder, function, arguments):

@@ -34,7 +34,21 @@ def test_low_rank_is_recovered(true_rank, max_sweeps):
     result = tq.cross(lambda rows, cols: A[rows][:, cols], A.shape, 6, max_sweeps=max_sweeps)
     assert torch.equal(result.C, A[:, result.cols]) and torch.equal(result.R, A[result.rows])
     assert distance(phi(result.C @ result.U @ result.R), phi(A)) < 1e-13
-    assert max_sweeps == 1 or result.converged
+    assert max_sweeps == 1 or result.converged == (true_rank > 0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_narrow_bump_is_found_or_the_search_says_that_it_failed(dtype):
+    verdicts = []
+    for centre in torch.linspace(0.07, 0.97, 10):  # 0.37 among them
+        for width in (0.01, 0.0005):
+            g = torch.exp(-(((torch.linspace(0, 1, 400, dtype=dtype) - centre) / width) ** 2))
+            A = (randn(400).sgn().to(dtype) * g)[:, None] * (randn(400).sgn().to(dtype) * g)
+            result = tq.cross(lambda rows, cols, A=A: A[rows][:, cols], A.shape, 4)
+            is_found = distance(phi(result.reconstruct()), phi(A)) < 100 * torch.finfo(dtype).eps
+            assert is_found or not result.converged
+            verdicts.append(bool(result.converged))
+    assert all(verdicts[::2]) and not all(verdicts)
 
 
 def test_a_converged_core_is_dominant():

@@ -53,7 +53,7 @@ def test_a_batch_is_its_items(select, device):
     for result, batch in ((together, (2, 2)), (select(A[:, :0]), (2, 0))):
         for field in dataclasses.fields(result):
             value = getattr(result, field.name)
-            assert value.shape[:2] == batch and value.device == A.device
+            assert value is None or (value.shape[:2] == batch and value.device == A.device)
 
 
 @every_selector

@@ -53,7 +53,8 @@ def _improve(
     _, m, k, _ = tall.shape
     found = maxvol_rows(tall, eps, rows)
     ranks.append(int((found >= 0).sum()))
-    if rows is not None:
+    # Zeros say nothing of the entries that weren't read.
+    if rows is not None and ranks[-1] > 0:
         dominant = not (membership(found, m) & ~membership(rows, m)).any()
         # With slots to spare, rounding moves the rows for ever; it is the rank that settles.
         saturated = len(ranks) > 3 and max(ranks[-2:]) <= max(ranks[:-2]) < k
@@ -78,7 +79,8 @@ def cross(
 
     ``fetch(rows, cols)`` gets two 1-D int64 tensors on ``device`` and returns that block as a
     QuaternionTensor ``(len(rows), len(cols))``. Rows and columns are chosen in turn by MaxVol with
-    tolerance ``eps``. A feature that no fetched row or column touches can't be seen.
+    tolerance ``eps``. A feature that no fetched row or column touches can't be seen, and a
+    search that has seen only zeros hasn't ``converged``.
 
     >>> x = tq.randn(5000, dtype=torch.float64)
     >>> def fetch(rows, cols):

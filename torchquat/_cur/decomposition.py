@@ -8,12 +8,25 @@ from torch import Tensor
 from .._arguments import choice, nonnegative
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.scaling import MATRIX
-from .._kernels.runtime.tracing import not_compiled
-from .._kernels.skeleton.cores import skeleton
+from .._kernels.runtime.tracing import is_tracked, not_compiled
+from .._kernels.skeleton.cores import Skeleton, skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method
+from .._tensor import QuaternionTensor
 from .result import CORES, CURResult, result_fields
 from .target import grow_to_target
+
+
+def _as_identity_below_the_rank(
+    matrices: Matrices, parts: Skeleton
+) -> tuple[Skeleton, QuaternionTensor | None]:
+    """Where there is rank to spare, take the derivative from A itself instead of the factors."""
+    if not (is_tracked(matrices.given) and parts.is_deficient.any()):
+        return parts, None
+    spare = parts.has_rank_to_spare(parts.product(), matrices.values)[:, None, None, None]
+    left, right = (torch.where(spare, part.detach(), part) for part in (parts.left, parts.right))
+    identity = (matrices.given - matrices.given.detach()) * spare
+    return parts._replace(left=left, right=right), matrices.quaternions(identity)
 
 
 @not_compiled
@@ -63,4 +76,5 @@ def cur(
         rows, cols = grow_to_target(a, choose, core, is_good, most)
     parts = skeleton(matrices.scaled, rows, cols, core)
     c, r = take_columns(matrices.given, cols), take_rows(matrices.given, rows)
-    return CURResult(**result_fields(matrices, parts, c, r, rows, cols))
+    parts, identity = _as_identity_below_the_rank(matrices, parts)
+    return CURResult(**result_fields(matrices, parts, c, r, rows, cols), _identity=identity)

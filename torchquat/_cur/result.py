@@ -30,13 +30,16 @@ class CURResult:
     cols: Tensor
     _left: QuaternionTensor = field(repr=False)
     _right: QuaternionTensor = field(repr=False)
+    # Zero, but with A's derivative in the items whose rank is below k. None if there are none.
+    _identity: QuaternionTensor | None = field(default=None, repr=False, kw_only=True)
 
     def reconstruct(self, *, rows: Any = slice(None), cols: Any = slice(None)) -> QuaternionTensor:
         """C U R ``(..., m, n)``, or its block at ``rows`` and ``cols`` (slices or 1-D indices).
 
         It is more accurate than ``C @ U @ R``, since U is often ill-conditioned.
         """
-        return self._left[..., rows, :] @ self._right[..., cols]  # type: ignore[return-value]
+        block: Any = self._left[..., rows, :] @ self._right[..., cols]
+        return block if self._identity is None else block + self._identity[..., rows, :][..., cols]
 
 
 def result_fields(

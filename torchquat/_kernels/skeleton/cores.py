@@ -95,7 +95,7 @@ class RowSpace:
 class Skeleton(NamedTuple):
     """C U R = ``left`` ``right``; ``core()`` computes U.
 
-    ``is_deficient`` says where the factors have a lower rank than their size, and ``kept()`` lists
+    ``is_deficient`` says where the columns of C, or of B, are dependent, and ``kept()`` lists
     the thin matrices of the gradient's closed form.
     """
 
@@ -148,7 +148,7 @@ def projection_skeleton(
     return Skeleton(
         left,
         rows.q,
-        columns.is_deficient | rows.is_deficient,
+        columns.is_deficient,
         lambda: matmul(adjoint_matmul(columns.t, middle), rows.t),
         lambda: [*map(adjoint, (columns.q, columns.t, rows.q, rows.t)), av - left, middle],
     )

@@ -15,7 +15,8 @@ from ..factor.bases import orthonormalize_rows
 from ..factor.subspace import leading_bases
 from ..runtime.backends import replaceable
 from ..select.exchange import best_rows
-from ..select.greedy import pivot_start
+from ..select.greedy import pivot_start, take_turns
+from ..select.maxvol import DEFAULT_EPS
 from .cores import skeleton
 
 DEFAULT_ROUNDS = 2
@@ -38,6 +39,8 @@ def least_residual(a: Tensor, rank: int, rounds: int) -> tuple[Tensor, Tensor]:
             other_basis = orthonormalize_rows(take_filled_rows(sides[1 - turn % 2], chosen[-1]))[0]
         chosen.append(best_rows(x, multiply(other_basis, x), rank, start, sweeps=min(rounds, 1)))
     # Gains are squares, so below an error of √eps they are rounding, and plain pivots do better.
-    exchanged, pivots = (chosen[-1], chosen[-2]), pivot_start(a, rank)
+    # A few swaps mend the pivots where they mislead, as on Kahan's matrices.
+    exchanged = chosen[-1], chosen[-2]
+    pivots = take_turns(a, *pivot_start(a, rank), DEFAULT_EPS, 8)
     keep = (_error(a, *exchanged) < _error(a, *pivots))[:, None]
     return exchanged[0].where(keep, pivots[0]), exchanged[1].where(keep, pivots[1])

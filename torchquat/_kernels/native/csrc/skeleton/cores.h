@@ -59,7 +59,7 @@ struct Projection {
         middle(inner(columns.q(), av)),
         left(product(columns.q(), middle)) {}
 
-  bool is_deficient() const { return columns.is_deficient || rows.is_deficient; }
+  bool is_deficient() const { return columns.is_deficient; }
   void write_to(Strided<T> out) const { write_product(rows.q(), adjoint(left), out.adjoint()); }
 
   void keep(Stack<T> kept) const {

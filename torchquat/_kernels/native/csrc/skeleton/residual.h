@@ -54,8 +54,10 @@ Selection least_residual(Strided<T> a, Index rank, Index rounds) {
     const bool is_full = Index(std::min(found[0].size(), found[1].size())) == rank;
     if (is_full && least > 1000 * epsilon<T> * energy) return found;
   }
-  const Selection pivots = pivot_start(a, rank);
-  return squared_error(a, found) < squared_error(a, pivots) ? found : pivots;
+  // A few swaps mend the pivots where they mislead, as on Kahan's matrices.
+  Cross<T> pivots(a, pivot_start(a, rank));
+  pivots.take_turns(0.05, 8);
+  return squared_error(a, found) < squared_error(a, pivots.indices) ? found : pivots.indices;
 }
 
 }  // namespace torchquat
