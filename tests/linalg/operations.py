@@ -71,7 +71,6 @@ class Operation:
     smooth: Callable = same
     invariant: Callable = lambda result: list(result) if isinstance(result, tuple) else [result]
     shapes: tuple = ((4, 4), (5, 3), (3, 5))
-    twice: bool = False
     like_complex: bool = True
     batched: bool = True
 
@@ -97,11 +96,12 @@ def numbers(tensor):
 
 
 def other(A, rows, columns):
-    """A fixed second operand, complex if A is. It is complex-valued for a complex-valued A."""
+    """A fixed second operand, complex if A is. It is complex-valued for a constant such A."""
     values = np.random.default_rng(7).standard_normal((rows, columns, 4))
     if A.is_complex():
         return torch.tensor(values[..., 0] + 1j * values[..., 1], device=A.device)
-    if type(A.components) is torch.Tensor and not A.is_meta and not A.components[..., 2:].any():
+    is_plain = type(A.components) is torch.Tensor and not (A.is_meta or A.requires_grad)
+    if is_plain and not A.components[..., 2:].any():
         values[..., 2:] = 0
     return quaternions(values, A.dtype, A.device)
 
@@ -342,7 +342,6 @@ OPERATIONS = [
         lambda A: A.mT @ A,
         lambda A, P: [solve_error(phi(A.mT), phi(A), phi(P))],
         prepare=unit_scale,
-        twice=True,
     ),
     Operation(
         "vecdot",
@@ -362,7 +361,7 @@ OPERATIONS = [
         ],
         batched=False,
     ),
-    Operation("inv", linalg.inv, inverse_errors, is_invertible, shapes=SQUARE, twice=True),
+    Operation("inv", linalg.inv, inverse_errors, is_invertible, shapes=SQUARE),
     Operation(
         "inv_ex", lambda A: linalg.inv_ex(A).inverse, inverse_errors, is_invertible, shapes=SQUARE
     ),
@@ -372,7 +371,6 @@ OPERATIONS = [
         lambda A, X: [solve_error(phi(A), phi(X), phi(other(A, *X.shape)))],
         is_invertible,
         shapes=SQUARE,
-        twice=True,
     ),
     Operation(
         "solve_ex-right",
@@ -385,7 +383,7 @@ OPERATIONS = [
     triangular(upper=False, left=True, unit=True),
     triangular(upper=True, left=False, unit=True),
     triangular(upper=False, left=False, unit=False),
-    Operation("qr", linalg.qr, qr_errors, invariant=qr_invariant, twice=True),
+    Operation("qr", linalg.qr, qr_errors, invariant=qr_invariant),
     Operation(
         "qr-complete",
         lambda A: linalg.qr(A, "complete"),

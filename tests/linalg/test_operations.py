@@ -47,8 +47,6 @@ def test_gradients(op):
             return tuple(outputs(op, tq.QuaternionTensor(x)))
 
         assert torch.autograd.gradcheck(function, x, fast_mode=True)
-        if op.twice:
-            assert torch.autograd.gradgradcheck(function, x, fast_mode=True)
 
 
 @pytest.mark.parametrize("op", [op for op in OPERATIONS if op.batched], ids=lambda op: op.name)

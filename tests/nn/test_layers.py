@@ -60,3 +60,19 @@ def test_wrong_input_is_named():
         tq.nn.Linear(4, 4)(torch.ones(4))
     with pytest.raises(ValueError, match=r"\(N, 2, H, W\)"):
         tq.nn.Conv2d(2, 2, 1)(tq.randn(1, 3, 4, 4))
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        torch.nn.AvgPool2d(3, 1, 1),
+        torch.nn.Sequential(torch.nn.ReLU(inplace=True), torch.nn.MaxPool2d(2)),
+        torch.nn.Softmax(-1),
+        torch.nn.PReLU(3),
+    ],
+    ids=lambda module: type(module).__name__,
+)
+def test_componentwise_keeps_the_components_apart(module):
+    A = tq.randn(2, 3, 6, 4)
+    expected = torch.stack([module(part.clone()) for part in A.components.unbind(-1)], -1)
+    assert torch.equal(tq.nn.Componentwise(module)(A).components, expected)

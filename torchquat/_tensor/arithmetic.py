@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra import analytic, entrywise
-from .._kernels.algebra.scaling import divide_or_zero
 from .._kernels.runtime.tracing import is_tracked, not_compiled
 from .core import QuaternionTensor
 from .dispatch import implements
@@ -59,7 +58,7 @@ def power(input: Operand, exponent: Operand) -> QuaternionTensor:
         return QuaternionTensor(analytic.integer_power(q, int(float(exponent))))
     if is_real(exponent):
         return QuaternionTensor(analytic.real_power(q, p[..., 0]))
-    return QuaternionTensor(analytic.exp(entrywise.hamilton(analytic.log(q), p)))
+    return QuaternionTensor(analytic.quaternion_power(q, p))
 
 
 def _in_place(function: Callable[..., QuaternionTensor]) -> Callable[..., Tensor]:
@@ -76,7 +75,7 @@ def _in_place(function: Callable[..., QuaternionTensor]) -> Callable[..., Tensor
                 f"{tuple(self.shape)}"
             )
         self.components.copy_(result.components)
-        return self
+        return self._relinked()
 
     return update
 
@@ -109,10 +108,6 @@ _register_binary("truediv", div, "div", "divide", "true_divide")
 _register_binary("pow", power, "pow")
 
 
-def _sign(q: Tensor) -> Tensor:
-    return divide_or_zero(q, entrywise.modulus(q)[..., None])
-
-
 def _register_unary(kernel: Callable[[Tensor], Tensor], *names: str) -> None:
     def function(input: QuaternionTensor) -> QuaternionTensor:
         return QuaternionTensor(kernel(input.components))
@@ -129,7 +124,7 @@ _register_unary(analytic.exp, "exp")
 _register_unary(analytic.log, "log")
 _register_unary(analytic.sqrt, "sqrt")
 _register_unary(lambda q: entrywise.hamilton(q, q), "square")
-_register_unary(_sign, "sgn")
+_register_unary(entrywise.sign, "sgn")
 
 
 @implements("abs", "absolute", "__abs__")

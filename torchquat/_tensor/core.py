@@ -11,9 +11,11 @@ from torch import Tensor
 from .._kernels.runtime.internals import (
     collate_tensor_fn,
     default_collate_fn_map,
+    in_function_forward,
     storageless_tensor,
 )
 from .._kernels.runtime.tracing import not_compiled
+from . import boundary
 from .dispatch import TABLE, unsupported
 from .printing import format_quaternions
 
@@ -36,6 +38,9 @@ class QuaternionTensor(Tensor):
     # Saved files name the class by this path, wherever its code may move.
     __module__ = "torchquat"
     _components: Tensor
+    # For boundary.py: the components' history, and whether a function may have returned this.
+    _history: object = False
+    _may_be_output = False
 
     @staticmethod
     @not_compiled
@@ -60,6 +65,18 @@ class QuaternionTensor(Tensor):
         # The wrapper has no storage, so an operation that bypasses the table has nothing to read.
         self = storageless_tensor(cls, components.shape[:-1], components)
         self._components = components
+        if in_function_forward():
+            self._may_be_output, self._history = True, boundary.history(components)
+        elif components.requires_grad:
+            self._relinked()
+        return self
+
+    def _relinked(self) -> "QuaternionTensor":
+        """To be called after a change of the components that autograd records."""
+        history = boundary.history(self._components)
+        if history is not self._history:
+            self._history = history
+            boundary.link(self, self._components)
         return self
 
     def __init__(self, components: Tensor) -> None:
@@ -68,25 +85,34 @@ class QuaternionTensor(Tensor):
     @property
     def components(self) -> Tensor:
         """The plain tensor ``(..., 4)`` of w, x, y, z."""
+        if torch.compiler.is_compiling() and not self._may_be_output:
+            return self._components
+        if in_function_forward():
+            if boundary.history(self._components) is not self._history and not self._may_be_output:
+                raise boundary.stale_link()
+        elif self._may_be_output:
+            self._may_be_output = False
+            self._components = boundary.components_of_output(self, self._components)
+            self._history = boundary.history(self._components)
         return self._components
 
     @property
     def real(self) -> Tensor:
         """The scalar part ``(...)``, a view."""
-        return self._components[..., 0]
+        return self.components[..., 0]
 
     @real.setter
     def real(self, value: Tensor | float) -> None:
-        self._components[..., 0] = value
+        self.components[..., 0] = value
 
     @property
     def vector(self) -> Tensor:
         """The vector part ``(..., 3)``, a view."""
-        return self._components[..., 1:]
+        return self.components[..., 1:]
 
     @vector.setter
     def vector(self, value: Tensor | float) -> None:
-        self._components[..., 1:] = value
+        self.components[..., 1:] = value
 
     @property
     def _is_param(self) -> bool:
@@ -102,7 +128,7 @@ class QuaternionTensor(Tensor):
 
     def numpy(self, *, force: bool = False) -> np.ndarray:
         """The components as an array ``(..., 4)``; ``force`` is that of ``Tensor.numpy``."""
-        return self._components.numpy(force=force)
+        return self.components.numpy(force=force)
 
     @classmethod
     @not_compiled
@@ -122,24 +148,26 @@ class QuaternionTensor(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        if func is torch.ops.aten.add.Tensor:  # autograd sums the gradients of one wrapper
+            return TABLE[torch.add](*args, **(kwargs or {}))
         raise unsupported(func)
 
     def __iter__(self) -> Iterator["QuaternionTensor"]:
-        if self._components.ndim == 1:
+        if self.components.ndim == 1:
             raise TypeError("iteration over a 0-d tensor")
-        return map(QuaternionTensor, self._components)
+        return map(QuaternionTensor, self.components)
 
     def __repr__(self) -> str:  # type: ignore[override]
-        return format_quaternions(self._components)
+        return format_quaternions(self.components)
 
     def __format__(self, spec: str) -> str:
-        return format_quaternions(self._components, spec)
+        return format_quaternions(self.components, spec)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return QuaternionTensor, (self._components,)
+        return QuaternionTensor, (self.components,)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "QuaternionTensor":
-        return QuaternionTensor(copy.deepcopy(self._components, memo))
+        return QuaternionTensor(copy.deepcopy(self.components, memo))
 
 
 def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:

@@ -7,13 +7,7 @@ from torch.types import Device
 
 from .._kernels.algebra.entrywise import from_real
 from .core import QuaternionTensor
-from .lifecycle import size_of
-
-
-def _leaf(components: torch.Tensor, requires_grad: bool) -> QuaternionTensor:
-    result = QuaternionTensor(components)
-    components.requires_grad_(requires_grad)
-    return result
+from .lifecycle import new_leaf, size_of
 
 
 def zeros(
@@ -27,7 +21,7 @@ def zeros(
     >>> tq.zeros(2)
     quaternion([0+0i+0j+0k, 0+0i+0j+0k])
     """
-    return _leaf(torch.zeros((*size_of(size), 4), dtype=dtype, device=device), requires_grad)
+    return new_leaf(torch.zeros((*size_of(size), 4), dtype=dtype, device=device), requires_grad)
 
 
 def eye(
@@ -45,7 +39,7 @@ def eye(
             [0., 1.]])
     """
     real = torch.eye(n, n if m is None else m, dtype=dtype, device=device)
-    return _leaf(from_real(real), requires_grad)
+    return new_leaf(from_real(real), requires_grad)
 
 
 def randn(
@@ -63,4 +57,4 @@ def randn(
     torch.Size([3, 2])
     """
     result = zeros(*size, dtype=dtype, device=device)
-    return _leaf(result.components.normal_(std=0.5, generator=generator), requires_grad)
+    return new_leaf(result.components.normal_(std=0.5, generator=generator), requires_grad)

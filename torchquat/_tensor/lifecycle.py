@@ -26,11 +26,19 @@ def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any
     *("dtype", "device", "layout", "get_device", "nbytes", "data_ptr", "is_floating_point"),
     *("is_complex", "is_conj", "is_contiguous", "is_pinned", "is_shared", "is_inference"),
     *("is_cpu", "is_cuda", "is_meta", "is_mps", "is_sparse", "is_nested", "is_quantized"),
-    *("is_mkldnn", "requires_grad", "is_leaf", "grad_fn", "retain_grad", "retains_grad"),
+    *("is_mkldnn", "is_leaf", "grad_fn", "retain_grad", "retains_grad"),
     "_version",
 )
 def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kwargs: Any) -> Any:
     return function(plain(self), *args, **kwargs)
+
+
+@forwards("requires_grad", "requires_grad_", "detach_")
+def _track(function: Callable[..., Any], self: QuaternionTensor, *args: Any, **kwargs: Any) -> Any:
+    result = function(self.components, *args, **kwargs)
+    if isinstance(result, bool):  # it was only read
+        return result
+    return self._relinked()
 
 
 @implements("element_size", "itemsize")
@@ -40,7 +48,7 @@ def _element_size(self: QuaternionTensor) -> int:
 
 @forwards(
     *("to", "type_as", "cpu", "cuda", "float", "double", "half", "bfloat16", "pin_memory"),
-    *("clone", "contiguous", "detach", "resolve_conj", "detach_", "requires_grad_"),
+    *("clone", "contiguous", "detach", "resolve_conj"),
     "share_memory_",
 )
 def _convert(function: Callable[..., Tensor], self: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -51,8 +59,9 @@ def _convert(function: Callable[..., Tensor], self: Tensor, *args: Any, **kwargs
     return self if result is self.components else QuaternionTensor(result)
 
 
-def _finish(components: Tensor, requires_grad: bool) -> QuaternionTensor:
-    return QuaternionTensor(components).requires_grad_(requires_grad)  # type: ignore[return-value]
+def new_leaf(components: Tensor, requires_grad: bool) -> QuaternionTensor:
+    """torch.func refuses even ``requires_grad_(False)``."""
+    return QuaternionTensor(components.requires_grad_() if requires_grad else components)
 
 
 @forwards("empty_like", "zeros_like", "rand_like")
@@ -62,7 +71,7 @@ def _like(function: Callable[..., Tensor], input: Tensor, **options: Any) -> Qua
 
 @implements("randn_like")
 def _randn_like(input: Tensor, *, requires_grad: bool = False, **options: Any) -> QuaternionTensor:
-    return _finish(torch.randn_like(plain(input), **options) / 2, requires_grad)
+    return new_leaf(torch.randn_like(plain(input), **options) / 2, requires_grad)
 
 
 @implements("full_like")
@@ -70,7 +79,7 @@ def _full_like(
     input: Tensor, fill_value: Operand, *, requires_grad: bool = False, **options: Any
 ) -> QuaternionTensor:
     filled = QuaternionTensor(torch.empty_like(plain(input), **options))
-    return _finish(plain(filled.fill_(fill_value)), requires_grad)
+    return new_leaf(plain(filled.fill_(fill_value)), requires_grad)
 
 
 @implements("ones_like")

@@ -34,19 +34,18 @@ def _getitem(self: QuaternionTensor, index: Any) -> QuaternionTensor:
 def _setitem(self: QuaternionTensor, index: Any, value: Operand) -> None:
     components = like(value, self)
     self.components[_component_index(self, index)] = components
+    self._relinked()
 
 
-@forwards(
-    *("reshape", "view", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze"),
-    *("permute", "transpose", "swapaxes", "swapdims", "movedim", "t"),
-    *("expand", "broadcast_to", "repeat", "tile", "repeat_interleave", "flip", "roll"),
-    *("split", "tensor_split", "chunk", "unbind", "narrow", "select"),
-    *("gather", "index_select", "take_along_dim"),
-    *("diagonal", "linalg.diagonal", "diag", "diag_embed", "tril", "triu"),
-    *("sum", "mean", "cumsum", "trace"),
-)
+def _on_scalar(function: Callable[[Tensor], Tensor], source: Tensor, copies: bool) -> Tensor:
+    """torch lets a 0-d tensor have dims 0 and -1, which vmap would take for the component axis."""
+    if copies:
+        return torch.stack([function(part) for part in source], -1)
+    return source.expand(*function(source[0]).shape, 4)
+
+
 def _on_each_component(
-    function: Callable[..., Any], input: QuaternionTensor, *rest: Any, **kwargs: Any
+    function: Callable[..., Any], copies: bool, input: QuaternionTensor, *rest: Any, **kwargs: Any
 ) -> Any:
     """These maps are real-linear, so torch's own, with its arguments and errors, is right."""
     options = (*rest, *kwargs.values())
@@ -55,6 +54,10 @@ def _on_each_component(
     if function is Tensor.view and any(isinstance(option, torch.dtype) for option in options):
         raise TypeError("view(dtype) would reinterpret the components; use .to or .components")
     source = input.components
+    if source.ndim == 1:
+        return QuaternionTensor(
+            _on_scalar(lambda part: function(part, *rest, **kwargs), source, copies)
+        )
     result = torch.vmap(lambda part: function(part, *rest, **kwargs), -1, -1)(source)
 
     def wrap(components: Tensor) -> QuaternionTensor:
@@ -63,6 +66,38 @@ def _on_each_component(
         return QuaternionTensor(components.contiguous() if is_copy else components)
 
     return wrap(result) if isinstance(result, Tensor) else tuple(map(wrap, result))
+
+
+@forwards(
+    *("reshape", "view", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze"),
+    *("permute", "transpose", "swapaxes", "swapdims", "movedim", "t", "expand", "broadcast_to"),
+    *("split", "chunk", "unbind", "select", "diagonal", "linalg.diagonal"),
+)
+def _view(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    return _on_each_component(function, False, *args, **kwargs)
+
+
+@forwards(
+    *("repeat", "tile", "repeat_interleave", "flip", "roll"),
+    *("gather", "index_select", "take_along_dim", "diag", "diag_embed", "tril", "triu"),
+    *("sum", "mean", "cumsum", "trace"),
+)
+def _new(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    return _on_each_component(function, True, *args, **kwargs)
+
+
+@forwards("narrow", "tensor_split")
+def _cut(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """vmap has no rule for the forms that take their places as a tensor."""
+
+    def as_numbers(value: Any) -> Any:
+        return value.tolist() if type(value) is Tensor else value
+
+    options = {name: as_numbers(value) for name, value in kwargs.items()}
+    if "tensor_indices_or_sections" in options:
+        places = options.pop("tensor_indices_or_sections")
+        options["indices" if isinstance(places, list) else "sections"] = places
+    return _view(function, *map(as_numbers, args), **options)
 
 
 @implements("moveaxis")
@@ -139,10 +174,10 @@ def _masked_fill(input: Tensor, mask: Tensor, value: Operand) -> QuaternionTenso
 
 
 @implements("copy_")
-def _copy(self: Tensor, other: Operand, non_blocking: bool = False) -> Tensor:
+def _copy(self: Any, other: Operand, non_blocking: bool = False) -> Tensor:
     components = like(other, self)
     components_of(self, "self").copy_(components, non_blocking)
-    return self
+    return self._relinked()
 
 
 @implements("fill_")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._kernels.algebra import scaling
 from .._kernels.algebra.entrywise import modulus
 from .._kernels.algebra.scaling import scale_of
 from .._tensor import QuaternionTensor
@@ -24,6 +25,19 @@ def _as_tuple(dim: int | Sequence[int]) -> tuple[int, ...]:
     return (dim,) if isinstance(dim, int) else tuple(dim)
 
 
+def _euclidean_norm(components: Tensor, dim: Dims, keepdim: bool) -> Tensor:
+    """From the components, since it is smooth also where a modulus is zero."""
+    parts, count = components.movedim(-1, 0), components.ndim - 1
+    dims = tuple(range(count)) if dim is None else _as_tuple(dim) or tuple(range(count))
+    for axis in dims:
+        if not -max(count, 1) <= axis < max(count, 1):
+            raise IndexError(
+                f"linalg.vector_norm: dim {axis} is out of range for a {count}-D tensor"
+            )
+    reduced = (0, *(axis % count + 1 for axis in dims if count))
+    return scaling.norm(parts, reduced).squeeze(0 if keepdim else reduced)
+
+
 @linalg("linalg.vector_norm")
 def vector_norm(
     x: Tensor,
@@ -38,6 +52,8 @@ def vector_norm(
     >>> torch.linalg.vector_norm(tq.QuaternionTensor(torch.ones(4, 4)))
     tensor(4.)
     """
+    if ord == 2:
+        return _euclidean_norm(components_of(x, "the input").to(dtype), dim, keepdim)
     moduli = _moduli(x, dtype)
     if ord <= 1 or ord == torch.inf:
         return torch.linalg.vector_norm(moduli, ord, dim, keepdim)

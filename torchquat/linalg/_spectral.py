@@ -10,7 +10,9 @@ from .._kernels.algebra.embedding import to_complex
 from .._kernels.algebra.matrices import adjoint, with_real_diagonal
 from .._kernels.algebra.scaling import scale_of
 from .._kernels.factor import factorizations
-from .._kernels.runtime.tracing import is_traced
+from .._kernels.factor.values import first_order_only
+from .._kernels.runtime.internals import in_forward_mode, order_of_func_derivative
+from .._kernels.runtime.tracing import is_traced, is_tracked
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, raise_where, results
 
@@ -24,6 +26,21 @@ def _finite(a: Tensor, function: str) -> Tensor:
 def _once_each(doubled: Tensor) -> Tensor:
     """Φ has each value twice."""
     return doubled[..., 0::2] / 2 + doubled[..., 1::2] / 2
+
+
+def _needs_own_derivative(a: Tensor) -> bool:
+    """torch's second derivative divides by the gaps within those pairs, in either mode.
+
+    Ours has no forward mode, so a first derivative in that mode stays torch's.
+    """
+    if not in_forward_mode():
+        return is_tracked(a)
+    if order_of_func_derivative() > 1:
+        raise NotImplementedError(
+            "the second derivative isn't implemented in forward mode for singular values and "
+            "eigenvalues; use torch.func.jacrev twice"
+        )
+    return False
 
 
 @linalg("linalg.svd")
@@ -50,7 +67,10 @@ def svdvals(A: Tensor, *, driver: str | None = None) -> Tensor:
     >>> torch.linalg.svdvals(2 * tq.eye(2, 3))
     tensor([2., 2.])
     """
-    return _once_each(torch.linalg.svdvals(to_complex(_finite(matrix(A, "svdvals"), "svdvals"))))
+    a = _finite(matrix(A, "svdvals"), "svdvals")
+    if _needs_own_derivative(a):
+        return factorizations.svd(a)[1]
+    return _once_each(torch.linalg.svdvals(to_complex(a)))
 
 
 def _lower_form(A: Tensor, UPLO: str, function: str) -> Tensor:
@@ -83,8 +103,10 @@ def eigvalsh(A: Tensor, UPLO: str = "L") -> Tensor:
     >>> torch.linalg.eigvalsh(-tq.eye(2))
     tensor([-1., -1.])
     """
-    phi = to_complex(with_real_diagonal(_lower_form(A, UPLO, "eigvalsh")))
-    return _once_each(torch.linalg.eigvalsh(phi))
+    a = _lower_form(A, UPLO, "eigvalsh")
+    if _needs_own_derivative(a):
+        return factorizations.eigh(a)[0]
+    return _once_each(torch.linalg.eigvalsh(to_complex(with_real_diagonal(a))))
 
 
 def _pair_up(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,6 +122,13 @@ def _pair_up(points: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(firsts, -1), torch.cat(seconds, -1)
 
 
+def _has_repeats(a: Tensor) -> bool:
+    """Whether Φ of a matrix of size one has a double eigenvalue, to rounding."""
+    values = torch.linalg.eigvals(to_complex(a))
+    close = (values[..., None] - values[..., None, :]).abs() < torch.finfo(a.dtype).eps ** (2 / 3)
+    return not a.is_meta and bool(torch.func.debug_unwrap(close.sum(-1) > 1).any())
+
+
 @linalg("linalg.eigvals")
 def eigvals(A: Tensor) -> Tensor:
     """The standard right eigenvalues of ``(..., n, n)``: a plain complex ``(..., n)``.
@@ -113,6 +142,8 @@ def eigvals(A: Tensor) -> Tensor:
     """
     a = _finite(matrix(A, "eigvals", square=True), "eigvals")
     scale = scale_of(a)
+    if _needs_own_derivative(a) and _has_repeats(a.detach() / scale):
+        a = first_order_only(a, "where an eigenvalue is real or repeats")
     values = torch.linalg.eigvals(to_complex(a / scale))
     if a.shape[-2] == 0:
         return values

@@ -123,8 +123,50 @@ class Conv2d(_Affine):
         return QuaternionTensor(y.unflatten(-3, (self.out_channels, 4)).movedim(-3, -1))
 
 
+_ELEMENTWISE = frozenset(
+    getattr(torch.nn, name)
+    for name in [
+        "AlphaDropout",
+        "CELU",
+        "Dropout",
+        "ELU",
+        "GELU",
+        "Hardshrink",
+        "Hardsigmoid",
+        "Hardswish",
+        "Hardtanh",
+        "Identity",
+        "LeakyReLU",
+        "LogSigmoid",
+        "Mish",
+        "PReLU",
+        "RReLU",
+        "ReLU",
+        "ReLU6",
+        "SELU",
+        "SiLU",
+        "Sigmoid",
+        "Softplus",
+        "Softshrink",
+        "Softsign",
+        "Tanh",
+        "Tanhshrink",
+        "Threshold",
+    ]
+)
+
+
+def _is_elementwise(module: torch.nn.Module) -> bool:
+    if type(module) is torch.nn.Sequential:
+        return all(map(_is_elementwise, module))
+    return type(module) in _ELEMENTWISE
+
+
 class Componentwise(torch.nn.Module):
-    """Apply an elementwise real ``module``, such as an activation, to each component of any shape.
+    """Apply a real ``module``, such as an activation or a pooling, to each component on its own.
+
+    torch's elementwise modules take all components in one call. Any other is called four times, on
+    plain tensors of the input's shape.
 
     >>> tq.nn.Componentwise(torch.nn.ReLU())(tq.QuaternionTensor(torch.tensor([1.0, -2, 3, -4])))
     quaternion(1+0i+3j+0k)
@@ -135,4 +177,8 @@ class Componentwise(torch.nn.Module):
         self.module = module
 
     def forward(self, input: Tensor) -> QuaternionTensor:
-        return QuaternionTensor(self.module(components_of(input, "input")))
+        x = components_of(input, "input")
+        if _is_elementwise(self.module):
+            return QuaternionTensor(self.module(x))
+        parts = (part.clone(memory_format=torch.contiguous_format) for part in x.unbind(-1))
+        return QuaternionTensor(torch.stack([self.module(part) for part in parts], -1))

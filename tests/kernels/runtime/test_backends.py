@@ -34,7 +34,7 @@ def test_the_native_back_end_offers_the_operators_that_the_docs_list():
 
 def test_the_choice_is_told_and_kept(capsys, monkeypatch):
     calls, kernels = [], BACKENDS["cpu"].kernels
-    monkeypatch.setitem(kernels, "modulus", lambda q: calls.append(q) or NotImplemented)
+    monkeypatch.setitem(kernels, "entrywise_modulus", lambda q: calls.append(q) or NotImplemented)
     with using("torch"):
         assert tq.backend() == "torch" and abs(tq.eye(1)) == 1 and not calls
         assert "torch, since TORCHQUAT_BACKEND=torch is set" in version(capsys)

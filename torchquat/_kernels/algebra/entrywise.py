@@ -1,17 +1,37 @@
 """Entrywise quaternion arithmetic. All of it is differentiable."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from ..runtime.backends import replaceable
 from ..runtime.constants import Constant
-from ..runtime.tracing import is_traced, is_tracked, is_transformed
+from ..runtime.tracing import is_plainly_tracked
 from .scaling import norm, scale_of
 
 CONJUGATION = Constant([1, -1, -1, -1])
 _ONE = Constant([1, 0, 0, 0])
+
+
+def in_float32(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Compute for half-precision operands in float32, whose range holds the steps between."""
+
+    @functools.wraps(function)
+    def widened(*operands: Tensor) -> Tensor:
+        if operands[0].itemsize >= 4:
+            return function(*operands)
+        return function(*(operand.float() for operand in operands)).to(operands[0].dtype)
+
+    return widened
+
+
+def is_zero(q: Tensor) -> Tensor:
+    """``(..., 1)``."""
+    return (q == 0).all(-1, keepdim=True)
 
 
 def from_real(x: Tensor) -> Tensor:
@@ -50,29 +70,69 @@ class _Hamilton(torch.autograd.Function):
 
 
 def hamilton(p: Tensor, q: Tensor) -> Tensor:
-    if is_tracked(p, q) and not (is_transformed() or is_traced(p) or torch.jit.is_tracing()):
+    if is_plainly_tracked(p, q):
         return _Hamilton.apply(p, q)
     return entrywise_product(p, q)
 
 
 @replaceable
-def modulus(q: Tensor) -> Tensor:
+def entrywise_modulus(q: Tensor) -> Tensor:
     return norm(q, (-1,)).squeeze(-1)
 
 
-def reciprocal(q: Tensor) -> Tensor:
+class _Modulus(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, q: Tensor) -> Tensor:
+        ctx.save_for_backward(q)
+        return entrywise_modulus(q)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        (q,) = ctx.saved_tensors
+        result = grad[..., None] * sign(q)
+        if not (is_plainly_tracked(grad) and (flat := is_zero(q)[..., 0] & (grad == 0)).any()):
+            return result
+        # A loss such as |q|² is smooth at zero. There grad / |q| tends to the slope of grad in |q|.
+        modulus_itself = GradientEdge(ctx, 0)
+        (slope,) = torch.autograd.grad(
+            grad, modulus_itself, flat.to(grad), retain_graph=True, allow_unused=True
+        )
+        return result if slope is None else result + (slope * flat)[..., None] * q
+
+
+def modulus(q: Tensor) -> Tensor:
+    # A copy, so that q may be changed in place afterwards, as in q /= abs(q).
+    return _Modulus.apply(q.clone()) if is_plainly_tracked(q) else entrywise_modulus(q)
+
+
+@in_float32
+def _over(p: Tensor, q: Tensor) -> Tensor:
+    """p q⁻¹, for a quaternion ``p`` or a real one ``(1,)``. An infinite q gives zero."""
+    is_infinite = (q.isinf().any(-1) & ~q.isnan().any(-1))[..., None]
+    q = torch.where(is_infinite, 1.0, q)
     scale = scale_of(q, (-1,))
     q = q / scale
-    return conjugate(q) / q.square().sum(-1, keepdim=True) / scale
+    inverse = conjugate(q) / q.square().sum(-1, keepdim=True) * ~is_infinite
+    return inverse * (p / scale) if p.shape[-1] == 1 else hamilton(p / scale, inverse)
+
+
+def reciprocal(q: Tensor) -> Tensor:
+    return _over(q.new_ones(1), q)
 
 
 @replaceable
 def quotient(p: Tensor, q: Tensor) -> Tensor:
     """p q⁻¹."""
-    return hamilton(p, reciprocal(q))
+    return _over(p, q)
 
 
+@in_float32
 def phase(q: Tensor) -> Tensor:
     """``q / |q|``, and 1 where ``q`` is zero."""
-    q = torch.where((q == 0).all(-1, keepdim=True), _ONE.like(q), q / scale_of(q, (-1,)))
-    return q / torch.linalg.vector_norm(q, dim=-1, keepdim=True)
+    q = torch.where(is_zero(q), _ONE.like(q), q / scale_of(q, (-1,)))
+    return q / q.square().sum(-1, keepdim=True).sqrt()
+
+
+def sign(q: Tensor) -> Tensor:
+    """``q / |q|``, and 0 where ``q`` is zero."""
+    return torch.where(is_zero(q), 0.0, phase(q))

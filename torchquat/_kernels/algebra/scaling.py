@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.backends import replaceable
+from ..runtime.tracing import is_tracked
 
 MATRIX = (-3, -2, -1)
 
@@ -43,7 +44,15 @@ def column_scales(a: Tensor) -> Tensor:
 def norm(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
     """The Euclidean norm over ``dims``, which are kept, at any scale."""
     scale = scale_of(x, dims)
-    return torch.linalg.vector_norm(x / scale, dim=dims, keepdim=True) * scale
+    if not is_tracked(x):
+        return torch.linalg.vector_norm(x / scale, dim=dims, keepdim=True) * scale
+    # torch's own norm has a wrong second derivative along the numbers that are zero.
+    wide = torch.promote_types(x.dtype, torch.float32)
+    squares = (x / scale).to(wide).square().sum(dims, keepdim=True)
+    vanishes = squares == 0
+    return (torch.where(vanishes, 0.0, torch.where(vanishes, 1.0, squares).sqrt()) * scale).to(
+        x.dtype
+    )
 
 
 def divide_or_zero(numerator: Tensor | float, denominator: Tensor) -> Tensor:

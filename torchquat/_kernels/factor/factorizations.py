@@ -23,6 +23,7 @@ from .elimination import pivoted_lu
 from .householder import householder_qr
 from .solve import solve_triangular, solve_triangular_right
 from .spectral import band_eigh, band_svd
+from .values import as_eigenvalues_of, as_singular_values_of
 
 
 class _SavesResults(torch.autograd.Function):
@@ -140,7 +141,11 @@ class _SVD(_SavesResults):
 
 
 def svd(a: Tensor, full: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-    return _SVD.apply(a, full) if is_tracked(a) else band_svd(a, full)
+    if not is_tracked(a):
+        return band_svd(a, full)
+    a = a.clone()  # which is saved, so that the caller's may still be changed in place
+    u, values, vh = _SVD.apply(a, full)
+    return u, as_singular_values_of(a, u, values, vh), vh
 
 
 class _Eigh(_SavesResults):
@@ -156,7 +161,11 @@ class _Eigh(_SavesResults):
 
 
 def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
-    return _Eigh.apply(a) if is_tracked(a) else band_eigh(a)
+    if not is_tracked(a):
+        return band_eigh(a)
+    a = a.clone()
+    values, vectors = _Eigh.apply(a)
+    return as_eigenvalues_of(a, values, vectors), vectors
 
 
 class _Pseudoinverse(torch.autograd.Function):

@@ -38,7 +38,7 @@ def quotient(p: Tensor, q: Tensor) -> Tensor:
 
 
 @kernel
-def modulus(q: Tensor) -> Tensor:
+def entrywise_modulus(q: Tensor) -> Tensor:
     out, q = empty(q, *q.shape[:-1]), dense(q, q.shape)
     call("entrywise_modulus", as_rows(q, 4), as_rows(out, 1))
     return out

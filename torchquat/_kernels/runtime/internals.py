@@ -24,6 +24,17 @@ def in_forward_mode() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 
 
+def order_of_func_derivative() -> int:
+    """How many differentiating transforms of ``torch.func`` are nested here."""
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return sum(level.key().name in ("Grad", "Jvp") for level in levels)
+
+
+def in_function_forward() -> bool:
+    """Whether the ``forward`` of an ``autograd.Function`` runs. Only it turns forward mode off."""
+    return not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
+
+
 def outside_func_transforms() -> AbstractContextManager[Any]:
     return torch._C._DisableFuncTorch()
 

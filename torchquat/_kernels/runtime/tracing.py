@@ -36,6 +36,13 @@ def is_traced(tensor: Tensor) -> bool:
     )
 
 
+def is_plainly_tracked(*tensors: Tensor) -> bool:
+    """Whether the backward pass alone is looking on, which any ``autograd.Function`` serves."""
+    return is_tracked(*tensors) and not (
+        is_transformed() or is_traced(tensors[0]) or torch.jit.is_tracing()
+    )
+
+
 def not_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Have ``torch.compile`` break its graph at ``function`` and run it eagerly."""
 

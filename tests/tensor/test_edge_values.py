@@ -1,0 +1,115 @@
+import pytest
+import torch
+
+import torchquat as tq
+from tests.reference import quaternions
+from tests.samples import randn
+
+ZERO = torch.tensor(0)
+WITH_A_DIM = {
+    "roll": lambda x, d: torch.roll(x, 1, d),
+    "flat roll": lambda x, d: torch.roll(x, 1),
+    "flip": lambda x, d: torch.flip(x, [d]),
+    "sum": lambda x, d: x.sum(d, keepdim=True),
+    "mean": lambda x, d: x.mean(d),
+    "cumsum": lambda x, d: x.cumsum(d),
+    "squeeze": lambda x, d: x.squeeze(d),
+    "unsqueeze": lambda x, d: x.unsqueeze(d),
+    "flatten": lambda x, d: x.flatten(d, d),
+    "unflatten": lambda x, d: x.unflatten(d, (1, 1)),
+    "transpose": lambda x, d: x.transpose(0, d),
+    "movedim": lambda x, d: x.movedim(d, 0),
+    "gather": lambda x, d: x.gather(d, ZERO),
+    "index_select": lambda x, d: x.index_select(d, ZERO[None]),
+    "take_along_dim": lambda x, d: x.take_along_dim(ZERO, d),
+    "repeat_interleave": lambda x, d: x.repeat_interleave(2, d),
+    "narrow": lambda x, d: x.narrow(d, 0, 1),
+    "select": lambda x, d: x.select(d, 0),
+    "unbind": lambda x, d: x.unbind(d),
+    "split": lambda x, d: x.split(1, d),
+    "chunk": lambda x, d: x.chunk(1, d),
+    "tensor_split": lambda x, d: x.tensor_split(1, d),
+    "diagonal": lambda x, d: x.diagonal(0, 0, d),
+    "diag_embed": lambda x, d: x.diag_embed(0, 0, d),
+    "stack": lambda x, d: torch.stack((x, 2 * x), d),
+    "cat": lambda x, d: torch.cat((x, x), d),
+    "hstack": lambda x, d: torch.hstack((x, 2 * x)),
+    "vstack": lambda x, d: torch.vstack((x, 2 * x)),
+    "size": lambda x, d: torch.tensor(x.size(d)),
+    "vector_norm": lambda x, d: torch.linalg.vector_norm(x, dim=d, keepdim=True),
+    "3-norm": lambda x, d: torch.linalg.vector_norm(x, 3, d),
+    "norm": lambda x, d: torch.norm(x, dim=d),
+    "vecdot": lambda x, d: torch.linalg.vecdot(x, x, dim=d),
+}
+
+
+@pytest.mark.parametrize("function", WITH_A_DIM.values(), ids=WITH_A_DIM)
+def test_a_0d_tensor_takes_the_dims_that_a_complex_one_takes(function):
+    z = torch.tensor(1 + 2j)
+    for dim in (0, -1, 1, -2):
+        try:
+            expected = function(z, dim)
+        except (IndexError, RuntimeError):
+            with pytest.raises((IndexError, RuntimeError)):
+                function(tq.zeros(()) + z, dim)
+        else:
+            found = function(tq.zeros(()) + z, dim)
+            assert found.shape == expected.shape and torch.allclose(found, expected)
+
+
+def test_views_of_a_0d_tensor_write_through():
+    q = randn()
+    q.view(1, 1)[0, 0] = 2
+    assert q == 2 and torch.equal(torch.roll(q * 1j, 1), q * 1j)
+
+
+def test_cuts_at_tensors():
+    A, places = randn(5, 3), torch.tensor([1, 3])
+    assert torch.equal(A.narrow(0, places[0], 2), A[1:3])
+    assert torch.equal(torch.narrow(input=A, dim=0, start=places[0], length=places[1]), A[1:4])
+    for parts in (A.tensor_split(places), torch.tensor_split(A, tensor_indices_or_sections=places)):
+        assert all(map(torch.equal, parts, (A[:1], A[1:3], A[3:])))
+    assert [len(part) for part in A.tensor_split(places[1])] == [2, 2, 1]
+    assert torch.equal(A[:2].repeat_interleave(places, 0), A[[0, 1, 1, 1]])
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_zero_as_a_base_and_infinity_as_a_divisor(tracked):
+    q = quaternions([[2, 1, -3, 4], [0.5, 0, 0, 0]]).requires_grad_(tracked)
+    infinite = quaternions([[0, torch.inf, 1, 0], [-torch.inf, 0, 0, torch.inf]])
+    zeros = [
+        0**q,
+        (0 * q) ** q,
+        q / torch.inf,
+        q / complex(1, torch.inf),
+        q / infinite,
+        q * infinite.reciprocal(),
+    ]
+    for zero in zeros:
+        assert (zero == 0).all()
+        assert not tracked or (torch.autograd.grad(zero.components.sum(), q)[0] == 0).all()
+    assert (0 ** (0 * q) == 1).all() and (q / (infinite * torch.nan)).isnan().all()
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64], ids=str
+)
+def test_quotients_and_signs_at_the_ends_of_the_range(dtype):
+    limits = torch.finfo(dtype)
+    for size in (limits.tiny / 60, limits.tiny, 0.61 * limits.max):  # 1e-6 and 40,000 in float16
+        x = quaternions([size, -size, size, size], dtype)
+        assert torch.allclose(x / x, torch.ones((), dtype=dtype), rtol=0, atol=2 * limits.eps)
+        assert torch.allclose(
+            x.sgn(), quaternions([0.5, -0.5, 0.5, 0.5], dtype), rtol=0, atol=2 * limits.eps
+        )
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64], ids=str)
+def test_gradients_at_subnormal_vector_parts_are_those_on_the_axis(dtype):
+    tiny = torch.finfo(dtype).tiny
+    for function, slope in ((torch.exp, torch.e), (torch.log, 1), (torch.sqrt, 0.5)):
+        x = torch.tensor([1, tiny / 64, -tiny / 512, 0], dtype=dtype)
+        jacobian = torch.autograd.functional.jacobian(
+            lambda x, f=function: f(tq.QuaternionTensor(x)).components, x
+        )
+        torch.testing.assert_close(jacobian, slope * torch.eye(4, dtype=dtype))
