@@ -133,6 +133,15 @@ def test_only_one_triangle_is_read():
     assert torch.allclose(linalg.pinv(junk, hermitian=True), linalg.inv(H))
 
 
+@pytest.mark.parametrize(("dtype", "gap"), [(torch.float32, 3e-3), (torch.float64, 1e-7)], ids=str)
+def test_cholesky_is_right_after_a_small_pivot(dtype, gap):
+    X = randn(8, 12)
+    X[1] = X[0] + gap * X[1]
+    gram = (X @ X.mH).to(dtype)
+    L = linalg.cholesky(gram)
+    assert distance(phi(L @ L.mH), phi(gram)) < 10 * torch.finfo(dtype).eps
+
+
 def test_qr_mode_r():
     A = randn(5, 3)
     Q, R = linalg.qr(A, mode="r")

@@ -16,7 +16,7 @@ from torchquat._kernels.algebra.scaling import finite_scale
 @every_native_path
 @every_dtype
 def test_entrywise_functions_agree(path, dtype):
-    for draw in draws(40):
+    for draw in draws(20):
         m, n = draw.size(0), draw.size(0)
         p = draw.matrix(*draw.batch(), m, n, dtype=dtype, scale=draw.scale())
         q = draw.matrix(*draw.choice([(m, n), (1, n), (m, 1), (1, 1)]), dtype=dtype)

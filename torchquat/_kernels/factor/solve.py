@@ -58,4 +58,7 @@ def solve_triangular_right(a: Tensor, b: Tensor, *, upper: bool, unit: bool = Fa
 def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor of the Hermitian matrix in A's lower triangle, and LAPACK's ``info``."""
     factor, info = torch.linalg.cholesky_ex(embedding.to_complex(with_real_diagonal(a)))
-    return with_real_diagonal(embedding.from_complex(factor)), _quaternion_position(info)
+    lower = embedding.from_complex(factor)
+    # Rounding gives a small pivot a vector part. Unlike dropping it, a turn keeps L Lᴴ.
+    lower = hamilton(lower, conjugate(phase(diagonal(lower)))[..., None, :, :])
+    return with_real_diagonal(lower), _quaternion_position(info)
