@@ -12,8 +12,8 @@ from .._kernels.runtime.operators import flatten_batch
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of
 
-# Within this factor of one, no square in a kernel can overflow or vanish.
-_MODERATE = 2.0**10
+# Within so many doublings of one, no square in a kernel can overflow or vanish.
+_MODERATE_OCTAVES = 10
 
 
 def matrix_components(A: Tensor, name: str = "A") -> Tensor:
@@ -55,7 +55,7 @@ class Matrices:
             self.given = torch.cat((self.given, self.given.new_zeros(1, self.m, self.n, 4)))
         self.scale = finite_scale(self.given.detach())
         # Dividing by a power of two changes no decision, so the copy can usually be spared.
-        if all(1 / _MODERATE < size < _MODERATE for size in self.scale.view(-1).tolist()):
+        if float(self.scale.log2().abs().amax()) < _MODERATE_OCTAVES:
             self.scale, self.scaled = torch.ones_like(self.scale), self.given
         else:
             require_finite(self.scale, name)
