@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import distributed, fft, io, linalg, metrics, motion, nn
+from ._compatibility import register_saved_names as _register_saved_names
 from ._completion.inpainting import inpaint
 from ._completion.low_rank import CompletionResult, complete
 from ._compression import compress, decompress
@@ -77,6 +78,8 @@ __all__ = [
     "to_rgb",
     "zeros",
 ]
+
+_register_saved_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -10,15 +10,7 @@ from torch import Tensor
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """The base of the frozen dataclasses that functions return.
-
-    ``torch.load`` opens them with ``weights_only=True``. A saved file names the module of the
-    class, so a class that moves must still be found, and allowed, under its old path.
-    """
-
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("torchquat."):  # we can't vouch for a user's class
-            torch.serialization.add_safe_globals([cls])
+    """The base of the frozen dataclasses that functions return."""
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """A result with ``Tensor.to`` applied to each field. Integers and flags keep their dtype.

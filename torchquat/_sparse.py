@@ -68,8 +68,6 @@ class SparseMatrix:
     quaternion([0+0i+0j+1k, 0+0i+0j-1k])
     """
 
-    # Saved files name the class by this path, wherever its code may move.
-    __module__ = "torchquat"
     __array_ufunc__ = None  # or NumPy would take it for one element of an array
     _pattern: Pattern
     _values: Tensor
@@ -214,6 +212,3 @@ class SparseMatrix:
 
     def __reduce__(self) -> Any:
         return SparseMatrix, (self._pattern.indices, self.values(), self._pattern.shape)
-
-
-torch.serialization.add_safe_globals([SparseMatrix])

@@ -8,7 +8,6 @@ import torch
 
 import torchquat as tq
 from tests.samples import ROOT
-from torchquat._results import Result
 
 RESULTS = {
     "select": lambda A: tq.select(A, 3),
@@ -99,4 +98,5 @@ def test_a_users_subclass_is_not_declared_safe():
     class Theirs(tq.Selection):
         pass
 
-    assert issubclass(Theirs, Result) and Theirs not in torch.serialization.get_safe_globals()
+    allowed = torch.serialization.get_safe_globals()
+    assert Theirs not in [entry[0] if isinstance(entry, tuple) else entry for entry in allowed]

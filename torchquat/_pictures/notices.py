@@ -11,8 +11,6 @@ class FormatError(ValueError):
     True
     """
 
-    __module__ = "torchquat.io"
-
 
 class Notice(UserWarning):
     """A file was read, but something in it was dropped, converted or set right.
@@ -20,8 +18,6 @@ class Notice(UserWarning):
     >>> issubclass(tq.io.Notice, UserWarning)
     True
     """
-
-    __module__ = "torchquat.io"
 
 
 def notify(message: str, category: type[Warning] = Notice) -> None:

@@ -35,8 +35,6 @@ class QuaternionTensor(Tensor):
     quaternion(0+0i+0j-1k)
     """
 
-    # Saved files name the class by this path, wherever its code may move.
-    __module__ = "torchquat"
     _components: Tensor
     # For boundary.py: the components' history, and whether a function may have returned this.
     _history: object = False
@@ -200,4 +198,3 @@ def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:
 
 
 default_collate_fn_map[QuaternionTensor] = _collate
-torch.serialization.add_safe_globals([QuaternionTensor])

@@ -40,9 +40,6 @@ class Schur(NamedTuple):
     Z: QuaternionTensor
 
 
-torch.serialization.add_safe_globals([Hessenberg, Schur])
-
-
 def _constants(a: Tensor, function: str, *factors: Tensor) -> list[QuaternionTensor]:
     reason = f"linalg.{function} has no derivative; linalg.eig and eigvals have one"
     return [QuaternionTensor(without_derivative(a, factor, reason)) for factor in factors]

@@ -46,9 +46,6 @@ class PivotedQR(NamedTuple):
     pivots: Tensor
 
 
-torch.serialization.add_safe_globals([PivotedQR])
-
-
 @linalg()
 def qr_pivoted(A: Tensor, mode: str = "reduced") -> PivotedQR:
     """QR of ``(..., m, n)`` with its columns in the order ``pivots`` ``(..., n)``.

@@ -1,0 +1,99 @@
+"""What keeps saved files working: the paths of classes and functions, and the names of operators.
+
+New files name everything by its public path. Earlier releases wrote private paths, and operators
+that have since been renamed. ``tests/fixtures`` has files from each release, so a move or a rename
+that is missing here fails a test.
+"""
+
+import inspect
+import sys
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._kernels.factor.bases import soft_basis
+from ._kernels.runtime.operators import operator
+from ._results import Result
+from ._sparse import SparseMatrix
+
+# For each public module, the private paths that releases wrote for its names. A class that
+# ``weights_only=True`` may load is always listed; anything else only once it has moved.
+_OLD_PATHS = {
+    "torchquat": {
+        "_completion.inpainting": ["inpaint"],
+        "_completion.low_rank": ["CompletionResult", "complete"],
+        "_cur.cross": ["CrossResult"],
+        "_cur.result": ["CURResult"],
+        "_cur.tensor_cur": ["TensorCURResult"],
+        "_least_squares.gmres": ["GMRESResult", "gmres"],
+        "_least_squares.preconditioning": ["Preconditioner", "preconditioner"],
+        "_least_squares.solver": ["LSQRResult", "lsqr"],
+        "_selection.results": [
+            "GreedyMaxVolResult",
+            "MaxVolResult",
+            "RectMaxVolResult",
+            "Selection",
+        ],
+    },
+    "torchquat.io": {
+        "io._bvh": ["Clip"],
+        "io._compressed": ["CompressedImage"],
+        "io._image_writing": ["write_image"],
+        "io._images": ["read_image", "write_image"],
+    },
+    "torchquat.linalg": {
+        "linalg._eigen": ["Hessenberg", "Schur"],
+        "linalg._factorizations": ["PivotedQR"],
+        "linalg._iterative": ["NewtonSchulzResult"],
+        "linalg._spectral": ["eigvals"],
+    },
+    "torchquat.motion": {"motion._keyframes": ["Keyframes"], "motion._skeletons": ["major_joints"]},
+    "torchquat.nn": {"nn._layers": ["Componentwise", "Conv2d", "Linear"]},
+}
+
+
+def _allow_loading(value: Any, path: str) -> None:
+    """Let ``torch.load(weights_only=True)`` build a class that holds nothing but data."""
+    if isinstance(value, type) and issubclass(value, (Result, SparseMatrix, Tensor, tuple)):
+        torch.serialization.add_safe_globals([(value, path)])
+
+
+def _set_module(value: Any, module: str) -> None:
+    """Methods follow their class, or doctest would skip their examples."""
+    value = getattr(value, "__func__", value)
+    is_definition = inspect.isclass(value) or inspect.isfunction(value)
+    if is_definition and value.__module__.startswith("torchquat."):
+        value.__module__ = module
+        for member in vars(value).values() if inspect.isclass(value) else ():
+            _set_module(member, module)
+
+
+def _old_module(path: str) -> ModuleType:
+    """The module at ``path``. One that no longer exists is made anew, empty."""
+    if path not in sys.modules:
+        _old_module(path.rpartition(".")[0])
+        sys.modules[path] = ModuleType(path)
+    return sys.modules[path]
+
+
+def register_saved_names() -> None:
+    """To be called once the public modules are complete."""
+    for public in (*_OLD_PATHS, "torchquat.distributed"):
+        module = sys.modules[public]
+        for name in module.__all__:
+            _set_module(getattr(module, name), public)
+            _allow_loading(getattr(module, name), f"{public}.{name}")
+        for private, names in _OLD_PATHS.get(public, {}).items():
+            for name in names:
+                setattr(_old_module(f"torchquat.{private}"), name, getattr(module, name))
+                _allow_loading(getattr(module, name), f"torchquat.{private}.{name}")
+
+
+# Operators that only exported programs still call.
+
+
+@operator(lambda a: (a.new_empty(a.shape), a.new_empty(*a.shape[:-2], a.shape[-3], 4)))
+def orthonormalize_rows_softly(a: Tensor) -> tuple[Tensor, Tensor]:
+    return soft_basis(a)[:2]
