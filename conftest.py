@@ -11,7 +11,7 @@ import torch
 
 import torchquat as tq
 from tests.processes import one_process_group
-from torchquat._kernels.native.library import LIBRARY
+from torchquat._backends.native.library import LIBRARY
 
 # Tests use loopback only, whatever the machine's name resolves to.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"

@@ -7,7 +7,7 @@ from setuptools import Distribution, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
-NATIVE = Path("torchquat", "_kernels", "native")
+NATIVE = Path("torchquat", "_backends", "native")
 
 
 class PlatformDistribution(Distribution):

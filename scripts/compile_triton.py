@@ -20,9 +20,9 @@ from triton.backends.compiler import GPUTarget
 
 import torchquat as tq
 from scripts.tables import markdown
+from torchquat._backends.triton import launching
+from torchquat._backends.triton.trust import TRITON
 from torchquat._kernels.select.rect import Goal
-from torchquat._kernels.triton import launching
-from torchquat._kernels.triton.trust import TRITON
 
 KERNELS = {name: kernel.__wrapped__ for name, kernel in TRITON.kernels.items()}
 

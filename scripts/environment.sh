@@ -12,4 +12,4 @@ if ! cmp -s "$root/pyproject.toml" "$stamp"; then
     "$python" -m pip install --quiet --editable "$root[$extras]"
     cp "$root/pyproject.toml" "$stamp"
 fi
-"$python" "$root/torchquat/_kernels/native/build.py" --if-stale
+"$python" "$root/torchquat/_backends/native/build.py" --if-stale

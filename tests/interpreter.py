@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves
 
-from tests.backends import using
+from tests.backend_choice import using
+from torchquat._backends.triton import launching, trust
 from torchquat._kernels.runtime.backends import BACKENDS, Backend
-from torchquat._kernels.triton import launching, trust
 
 NOBODY, SEVERAL = -1, -2
 

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import distributed, fft, io, linalg, metrics, motion, nn
+from . import _backends, distributed, fft, io, linalg, metrics, motion, nn  # noqa: F401
 from ._compatibility import register_saved_names as _register_saved_names
 from ._completion.inpainting import inpaint
 from ._completion.low_rank import CompletionResult, complete

@@ -6,7 +6,7 @@ import torch
 from torch import linalg
 
 import torchquat as tq
-from tests.backends import every_backend, using
+from tests.backend_choice import every_backend, using
 from tests.hard import FAMILIES, lifted
 from tests.linalg.operations import eig_errors, eigvals_errors, not_orthonormal
 from tests.reference import adjoint, array, distance, phi, quaternions

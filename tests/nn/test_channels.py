@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.backends import using
+from tests.backend_choice import using
 from tests.reference import distance, phi, unphi
 from tests.samples import awkward_images
 

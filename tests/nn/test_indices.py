@@ -7,7 +7,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchquat as tq
-from tests.backends import using
+from tests.backend_choice import using
 from tests.samples import DEVICES
 from torchquat.nn import _draws, _given
 

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import torch
 
-from .._kernels.native.library import LIBRARY
+from .._backends.native.library import LIBRARY
 from .._kernels.runtime.backends import choice_for
 from .._version import __version__
 from . import compress, decompress, info, inpaint, keyframes

@@ -3,5 +3,3 @@
 Shapes in this package name that axis: a batch of m×n matrices is ``(b, m, n, 4)``.
 Nothing here knows of ``QuaternionTensor``, checks users' input, or touches a file.
 """
-
-from . import native, triton  # noqa: F401  (offer their kernels)

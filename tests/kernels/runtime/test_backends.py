@@ -7,12 +7,12 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchquat as tq
-from tests.backends import require_native, using
+from tests.backend_choice import require_native, using
 from tests.samples import ROOT, randn
+from torchquat._backends.native import build
+from torchquat._backends.native.library import LIBRARY, Library
 from torchquat._cli.main import main
 from torchquat._kernels.algebra.entrywise import hamilton
-from torchquat._kernels.native import build
-from torchquat._kernels.native.library import LIBRARY, Library
 from torchquat._kernels.runtime import internals
 from torchquat._kernels.runtime.backends import BACKENDS, OPERATORS, choice_for
 

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchquat as tq
-from tests.backends import using
+from tests.backend_choice import using
 from tests.samples import DEVICES, photograph, randn
 from torchquat._kernels.runtime import operators
 from torchquat._selection.registry import METHODS

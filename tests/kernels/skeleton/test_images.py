@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.backends import every_backend, using
-from tests.kernels.cases import assert_near, draws, every_dtype
+from tests.backend_choice import every_backend, using
+from tests.backends.cases import assert_near, draws, every_dtype
 
 both_cores = pytest.mark.parametrize("core", ["projection", "cross"])
 

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.backends import using
+from tests.backend_choice import using
+from tests.backends.cases import LAYOUTS, assert_near, every_dtype
 from tests.hard import FAMILIES, assert_interpolates, lifted, roundings_off
 from tests.interpreter import interpreted
-from tests.kernels.cases import LAYOUTS, assert_near, every_dtype
 from tests.nn import test_low_rank
 from tests.reference import array, column_coefficients, hamilton, moduli, row_coefficients
 from tests.samples import awkward_images, photograph, randn
-from torchquat._kernels.triton import trust
+from torchquat._backends.triton import trust
 
 pytestmark = pytest.mark.triton
 both_cores = pytest.mark.parametrize("core", ["projection", "cross"])

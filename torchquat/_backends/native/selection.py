@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..factor.division import ThroughPhi
-from ..select.cross import Arithmetic
-from ..select.maxvol import TallSelection
-from ..select.rect import Goal, RectSelection
+from ..._kernels.factor.division import ThroughPhi
+from ..._kernels.select.cross import Arithmetic
+from ..._kernels.select.maxvol import TallSelection
+from ..._kernels.select.rect import Goal, RectSelection
 from .library import call, kernel
 from .memory import empty, flags, integers
 

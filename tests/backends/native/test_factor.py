@@ -1,8 +1,8 @@
 import torch
 
 import torchquat as tq
-from tests.backends import every_backend, every_native_path, on_both, using
-from tests.kernels.cases import assert_near, draws, every_dtype
+from tests.backend_choice import every_backend, every_native_path, on_both, using
+from tests.backends.cases import assert_near, draws, every_dtype
 from tests.linalg.operations import OPERATIONS
 from tests.reference import adjoint, distance, phi, quaternions
 from tests.samples import HARD_MATRICES

@@ -2,8 +2,8 @@ import numpy as np
 import torch
 
 import torchquat as tq
-from tests.backends import every_native_path, on_both, using
-from tests.kernels.cases import assert_near, draws, every_dtype
+from tests.backend_choice import every_native_path, on_both, using
+from tests.backends.cases import assert_near, draws, every_dtype
 from tests.reference import array, column_coefficients, distance, moduli, phi, row_coefficients
 from tests.samples import photograph, randn
 

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..factor.pivoting import OVERSAMPLING, rounding_level
-from ..runtime.backends import OPERATORS
-from ..runtime.operators import flatten_batch, restore_batch
-from ..select.greedy import DEFAULT_SWEEPS, turn_length
-from ..select.maxvol import DEFAULT_EPS, default_max_swaps
-from ..select.swaps import squared_limit
-from ..skeleton.cores import reproduction_level
-from ..skeleton.images import kept_heights
+from ..._kernels.factor.pivoting import OVERSAMPLING, rounding_level
+from ..._kernels.runtime.backends import OPERATORS
+from ..._kernels.runtime.operators import flatten_batch, restore_batch
+from ..._kernels.select.greedy import DEFAULT_SWEEPS, turn_length
+from ..._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps
+from ..._kernels.select.swaps import squared_limit
+from ..._kernels.skeleton.cores import reproduction_level
+from ..._kernels.skeleton.images import kept_heights
 from .algebra import mix_rows, multiply
 from .factor import orthonormalize
 from .launching import MAX_COLUMNS, MAX_LENGTH, TILE, launch, negligible, tile_for

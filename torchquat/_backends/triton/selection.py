@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra.gemm import multiply
-from ..algebra.indices import take_filled_rows
-from ..algebra.matrices import identity
-from ..factor.pivoting import rounding_level
-from ..select.maxvol import TallSelection
-from ..select.rect import Goal, trimmed, trusted_length
-from ..select.swaps import squared_limit
+from ..._kernels.algebra.gemm import multiply
+from ..._kernels.algebra.indices import take_filled_rows
+from ..._kernels.algebra.matrices import identity
+from ..._kernels.factor.pivoting import rounding_level
+from ..._kernels.select.maxvol import TallSelection
+from ..._kernels.select.rect import Goal, trimmed, trusted_length
+from ..._kernels.select.swaps import squared_limit
 from .launching import MAX_COLUMNS, blocks, launch, negligible, tile_for
 from .layout import Ballot, Matrix, image, is_addressable, matrix, scratch
 from .trust import Kernel, kernel, sample

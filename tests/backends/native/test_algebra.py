@@ -5,8 +5,8 @@ import numpy as np
 import torch
 
 import torchquat as tq
-from tests.backends import every_backend, every_native_path, on_both, using
-from tests.kernels.cases import assert_near, draws, every_dtype
+from tests.backend_choice import every_backend, every_native_path, on_both, using
+from tests.backends.cases import assert_near, draws, every_dtype
 from tests.reference import array, quaternions
 from tests.samples import randn
 from torchquat._kernels.algebra.gemm import matrix_product

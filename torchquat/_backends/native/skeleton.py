@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..runtime.operators import flatten_batch
-from ..select.greedy import DEFAULT_SWEEPS
-from ..select.maxvol import DEFAULT_EPS
-from ..skeleton.images import kept_heights
-from ..skeleton.residual import DEFAULT_ROUNDS
+from ..._kernels.runtime.operators import flatten_batch
+from ..._kernels.select.greedy import DEFAULT_SWEEPS
+from ..._kernels.select.maxvol import DEFAULT_EPS
+from ..._kernels.skeleton.images import kept_heights
+from ..._kernels.skeleton.residual import DEFAULT_ROUNDS
 from .library import call, kernel
 from .memory import empty, flags
 from .selection import index_pair

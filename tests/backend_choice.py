@@ -6,8 +6,8 @@ from unittest import mock
 
 import pytest
 
-from torchquat._kernels.native.build import INSTRUCTION_SETS
-from torchquat._kernels.native.library import LIBRARY
+from torchquat._backends.native.build import INSTRUCTION_SETS
+from torchquat._backends.native.library import LIBRARY
 from torchquat._kernels.runtime.backends import choice_for
 
 NATIVE = list(INSTRUCTION_SETS)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra import gemm
-from ..algebra.matrices import adjoint
-from ..runtime.operators import without_autograd
+from ..._kernels.algebra import gemm
+from ..._kernels.algebra.matrices import adjoint
+from ..._kernels.runtime.operators import without_autograd
 from .library import as_batch, as_rows, call, kernel
 from .memory import dense, empty
 

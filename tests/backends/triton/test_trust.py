@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.backends import using
+from tests.backend_choice import using
 from tests.interpreter import Hazard, interpreted, on_triton
 from tests.samples import randn
+from torchquat._backends.triton import launching, skeleton, trust
 from torchquat._kernels.runtime.backends import choice_for
-from torchquat._kernels.triton import launching, skeleton, trust
 
 
 def work():

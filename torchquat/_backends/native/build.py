@@ -1,7 +1,7 @@
 """Compile the native kernels, once for each set of vector instructions.
 
 ``setup.py`` loads this file alone, before torch is there, so it imports nothing of the package.
-By hand: python torchquat/_kernels/native/build.py [--into FOLDER] [--only NAME] [-- FLAGS]
+By hand: python torchquat/_backends/native/build.py [--into FOLDER] [--only NAME] [-- FLAGS]
 """
 
 import argparse

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.backends import every_native_path, using
-from tests.kernels.cases import assert_near, draws, every_dtype
+from tests.backend_choice import every_native_path, using
+from tests.backends.cases import assert_near, draws, every_dtype
 from tests.samples import randn
 from torchquat._kernels.select import greedy, maxvol, rect
 from torchquat._kernels.select.cross import Arithmetic

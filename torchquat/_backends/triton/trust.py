@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra.sketch import uniform
-from ..runtime.backends import BACKENDS, OPERATORS, Backend, choice_for
-from ..runtime.graphs import is_capturing
-from ..runtime.operators import without_autograd
+from ..._kernels.algebra.sketch import uniform
+from ..._kernels.runtime.backends import BACKENDS, OPERATORS, Backend, choice_for
+from ..._kernels.runtime.graphs import is_capturing
+from ..._kernels.runtime.operators import without_autograd
 from .launching import LaunchError
 
 Kernel = Callable[..., Any]

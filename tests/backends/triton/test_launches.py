@@ -6,7 +6,7 @@ import torch
 import torchquat as tq
 from tests.interpreter import interpreted, on_triton
 from tests.samples import randn
-from torchquat._kernels.triton import launching
+from torchquat._backends.triton import launching
 
 # These only describe or allocate memory.
 FREE = {

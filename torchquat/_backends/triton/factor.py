@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..factor.pivoting import rounding_level
-from ..runtime.operators import flatten_batch, restore_batch
+from ..._kernels.factor.pivoting import rounding_level
+from ..._kernels.runtime.operators import flatten_batch, restore_batch
 from .launching import MAX_COLUMNS, MAX_LENGTH, launch, negligible, tile_for
 from .layout import ABSENT, Matrix, adjoint, is_addressable, matrix
 from .trust import Kernel, kernel, sample

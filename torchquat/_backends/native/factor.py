@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.operators import flatten_batch
+from ..._kernels.runtime.operators import flatten_batch
 from .library import as_batch, as_rows, call, kernel
 from .memory import empty, flags, integers
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.backends import every_native_path, using
+from tests.backend_choice import every_native_path, using
 from tests.samples import photograph, randn
-from torchquat._kernels.native.library import _torchs_pool
+from torchquat._backends.native.library import _torchs_pool
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.backends import BACKENDS, Backend
-from ..runtime.operators import flatten_batch
+from ..._kernels.runtime.backends import BACKENDS, Backend
+from ..._kernels.runtime.operators import flatten_batch
 from . import build
 
 _OUT_OF_MEMORY = 1
