@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING
 
 from . import _backends, distributed, fft, io, linalg, metrics, motion, nn  # noqa: F401
 from ._compatibility import register_saved_names as _register_saved_names
-from ._completion.inpainting import inpaint
-from ._completion.low_rank import CompletionResult, complete
 from ._compression import compress, decompress
 from ._cur.cross import CrossResult, cross
 from ._cur.decomposition import cur
 from ._cur.result import CURResult
 from ._cur.tensor_cur import TensorCURResult, tensor_cur
+from ._inpainting.inpaint import inpaint
 from ._kernels.runtime.backends import backend
-from ._least_squares.gmres import GMRESResult, gmres
-from ._least_squares.preconditioning import Preconditioner, preconditioner
-from ._least_squares.solver import LSQRResult, lsqr
 from ._selection.results import GreedyMaxVolResult, MaxVolResult, RectMaxVolResult, Selection
 from ._selection.select import block_deim, select
 from ._selection.square import gmva, greedy_maxvol
 from ._selection.tall import maxvol, rect_maxvol
-from ._sparse import SparseMatrix
+from ._solvers.completion import CompletionResult, complete
+from ._solvers.gmres import GMRESResult, gmres
+from ._solvers.lsqr import LSQRResult, lsqr
+from ._solvers.preconditioning import Preconditioner, preconditioner
+from ._solvers.sparse import SparseMatrix
 from ._tensor import QuaternionTensor
 from ._tensor.conversions import from_complex, from_numpy, from_rgb, to_complex, to_rgb
 from ._tensor.factories import eye, randn, zeros

@@ -16,7 +16,7 @@ from torch import Tensor
 from ._kernels.factor.bases import soft_basis
 from ._kernels.runtime.operators import operator
 from ._results import Result
-from ._sparse import SparseMatrix
+from ._solvers.sparse import SparseMatrix
 
 # For each public module, the private paths that releases wrote for its names. A class that
 # ``weights_only=True`` may load is always listed; anything else only once it has moved.

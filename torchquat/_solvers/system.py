@@ -12,13 +12,13 @@ from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.scaling import largest_component, scale_of
 from .._kernels.algebra.sketch import uniform
-from .._kernels.factor.lsqr import Map, Operator, Solution
 from .._kernels.factor.pivoting import column_norms
 from .._kernels.runtime.operators import flatten_batch
 from .._selection.inputs import Matrices, matrix_components, require_finite
-from .._sparse import SparseMatrix
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of, promote
+from .lsqr_iteration import Map, Operator, Solution
+from .sparse import SparseMatrix
 
 Product = Callable[[QuaternionTensor], Tensor]
 Matrix = Tensor | SparseMatrix

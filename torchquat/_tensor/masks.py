@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensor import QuaternionTensor
+from . import QuaternionTensor
 
 
 def checked_mask(known: Tensor, shape: tuple[int, ...], device: torch.device, of: str) -> Tensor:

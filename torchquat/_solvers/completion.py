@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.factor.completion import complete_matrices
 from .._kernels.runtime.operators import without_autograd
 from .._results import Result
 from .._selection.inputs import Matrices, matrix_components
 from .._tensor import QuaternionTensor
-from .masks import checked_mask
+from .._tensor.masks import checked_mask
+from .alternating_least_squares import complete_matrices
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from torch import Tensor
 from .._arguments import choice, integer, nonnegative
 from .._kernels.algebra import embedding
 from .._kernels.algebra.scaling import scale_of
-from .._kernels.factor.lsqr import Lsqr, Map
 from .._kernels.runtime.precision import full_precision
 from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._tensor import QuaternionTensor
 from . import preconditioning
+from .lsqr_iteration import Lsqr, Map
 from .preconditioning import Preconditioner
 from .system import Matrix, Product, System, check_kind
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.precision import full_precision
-from .embedding import to_real
-from .entrywise import conjugate
-from .product import matmul_adjoint
+from .._kernels.algebra.embedding import to_real
+from .._kernels.algebra.entrywise import conjugate
+from .._kernels.algebra.product import matmul_adjoint
+from .._kernels.runtime.precision import full_precision
 
 
 class Pattern:

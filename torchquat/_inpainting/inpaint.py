@@ -10,8 +10,8 @@ from .._kernels.algebra.pixels import to_pixels, to_unit_range
 from .._kernels.algebra.scaling import divide_or_zero
 from .._kernels.runtime.operators import without_autograd
 from .._tensor import QuaternionTensor
-from .masks import checked_mask
-from .rounds import MARGIN, refine_
+from .._tensor.masks import checked_mask
+from .refinement import MARGIN, refine_
 from .spline import spline
 
 _TICKS_PER_IMAGE = 1000

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import integer
-from ._kernels.algebra.matrices import adjoint
-from ._kernels.algebra.sparse import Pattern, sparse_adjoint, sparse_product
-from ._tensor import QuaternionTensor
-from ._tensor.operands import promote
+from .._arguments import integer
+from .._kernels.algebra.matrices import adjoint
+from .._tensor import QuaternionTensor
+from .._tensor.operands import promote
+from .sparse_product import Pattern, sparse_adjoint, sparse_product
 
 
 def _components(values: Any, name: str) -> Tensor:

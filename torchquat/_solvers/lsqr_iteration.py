@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algebra.scaling import divide_or_zero
+from .._kernels.algebra.scaling import divide_or_zero
 
 Map = Callable[[Tensor], Tensor]
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.factor.gmres import Gmres
-from .._kernels.factor.lsqr import Map
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.precision import full_precision
 from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._tensor import QuaternionTensor
+from .gmres_iteration import Gmres
+from .lsqr_iteration import Map
 from .system import Matrix, Product, System, check_kind
 
 # By default a basis has as many vectors as fit in so many quaternions, and no fewer than 30.

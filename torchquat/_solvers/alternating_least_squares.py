@@ -8,12 +8,12 @@ the weak ones from fitting the error of the strong. Those that the data doesn't 
 import torch
 from torch import Tensor
 
-from ..algebra.gemm import multiply, multiply_adjoint, multiply_by_adjoint
-from ..algebra.matrices import adjoint, transposed
-from ..algebra.scaling import divide_or_zero
-from ..algebra.sketch import mix_rows
-from .householder import householder_qr
-from .spectral import band_svd
+from .._kernels.algebra.gemm import multiply, multiply_adjoint, multiply_by_adjoint
+from .._kernels.algebra.matrices import adjoint, transposed
+from .._kernels.algebra.scaling import divide_or_zero
+from .._kernels.algebra.sketch import mix_rows
+from .._kernels.factor.householder import householder_qr
+from .._kernels.factor.spectral import band_svd
 
 Factors = tuple[Tensor, Tensor, Tensor]
 

@@ -8,7 +8,7 @@ import torchquat as tq
 from scripts.experiments import inpainting as peers
 from tests.reference import adjoint, phi, unphi
 from tests.samples import DEVICES, awkward_images, photograph
-from torchquat._completion import kriging, patches
+from torchquat._inpainting import kriging, patches
 
 
 def noise(*shape, share=0.5):

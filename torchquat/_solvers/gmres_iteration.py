@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..algebra import embedding
-from ..algebra.entrywise import from_real
-from ..algebra.matrices import adjoint, diagonal, transposed, upper_triangle
-from ..algebra.scaling import divide_or_zero
-from .householder import householder_qr
-from .lsqr import Map, Solution
-from .solve import solve_triangular
+from .._kernels.algebra import embedding
+from .._kernels.algebra.entrywise import from_real
+from .._kernels.algebra.matrices import adjoint, diagonal, transposed, upper_triangle
+from .._kernels.algebra.scaling import divide_or_zero
+from .._kernels.factor.householder import householder_qr
+from .._kernels.factor.solve import solve_triangular
+from .lsqr_iteration import Map, Solution
 
 
 def _length(x: Tensor) -> Tensor:

@@ -1,1 +1,0 @@
-"""Missing entries: low-rank completion of matrices, and inpainting of photographs."""

@@ -1,1 +1,0 @@
-"""Iterative solvers: LSQR with the paper's right preconditioners, and GMRES."""

@@ -1,0 +1,1 @@
+"""Iterative solvers: GMRES, LSQR and low-rank completion; sparse matrices and preconditioners."""
