@@ -11,7 +11,7 @@ from . import nn
 from ._arguments import integer
 from ._extras import import_extra
 from ._kernels.algebra.pixels import to_pixels, to_unit_range
-from ._pictures import picture_to_pixels
+from .io._pictures.pil_images import picture_to_pixels
 
 import_extra("torchvision", "vision", "torchquat.transforms")
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchquat as tq
-from tests.io.pictures import fits, fits_unit
+from tests.io.pictures.files import fits, fits_unit
 from tests.samples import photograph
 
 

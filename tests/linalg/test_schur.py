@@ -9,9 +9,9 @@ import torchquat as tq
 from tests.backend_choice import every_backend, using
 from tests.hard import FAMILIES, lifted
 from tests.linalg.operations import eig_errors, eigvals_errors, not_orthonormal
+from tests.linalg.spectra import hard_spectra
 from tests.reference import adjoint, array, distance, phi, quaternions
 from tests.samples import DTYPES, HARD_MATRICES, randn
-from tests.spectra import hard_spectra
 from torchquat._kernels.factor import schur as kernels
 from torchquat._kernels.runtime.backends import BACKENDS
 

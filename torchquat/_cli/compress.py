@@ -10,8 +10,8 @@ from .._compression.codec import Compressor
 from .._cur.result import CORES
 from .._selection.registry import METHODS
 from ..io import write_compressed
-from ..io._image_writing import check_fit, format_for, write_pixels
-from ..io._images import PICTURE_EXTENSIONS, may_be_picture, read_pixels
+from ..io._pictures.reading import PICTURE_EXTENSIONS, may_be_picture, read_pixels
+from ..io._pictures.writing import check_fit, format_for, write_pixels
 from . import folders, options
 from .info import describe_file
 from .reporting import Progress, Report, for_each_file, say

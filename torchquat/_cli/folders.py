@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..io._images import PICTURE_EXTENSIONS
+from ..io._pictures.reading import PICTURE_EXTENSIONS
 from .reporting import say
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from torch import Tensor
 
 from .._inpainting.inpaint import inpaint
-from ..io._images import may_be_picture, read_image, read_pixels
+from ..io._pictures.reading import may_be_picture, read_image, read_pixels
 from . import folders, options, pictures
 from .reporting import Progress, Report, for_each_file, say
 

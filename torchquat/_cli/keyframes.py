@@ -6,7 +6,7 @@ from pathlib import Path
 from .. import motion
 from .._extras import import_extra
 from ..io import Clip, read_bvh
-from ..io._image_writing import format_for
+from ..io._pictures.writing import format_for
 from ..motion._keyframes import Motion
 from ..motion._names import recognize
 from . import folders, options

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from ..io._image_writing import check_fit, format_for, keeps_exactly, write_pixels
+from ..io._pictures.writing import check_fit, format_for, keeps_exactly, write_pixels
 from . import options
 from .folders import Inputs
 from .reporting import say

@@ -13,11 +13,11 @@ from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.pixels import to_pixels, to_unit_range
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
-from .._pictures import notify
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method
 from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
+from ..io._notices import notify
 from .pixels import Distortion, distortion, strips
 from .search import Search
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels.algebra import embedding
 from .._kernels.algebra.pixels import to_unit_range
-from .._pictures import picture_to_pixels
+from ..io._pictures.pil_images import picture_to_pixels
 from .core import QuaternionTensor
 from .operands import components_of
 

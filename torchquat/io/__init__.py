@@ -1,10 +1,10 @@
 """Files to and from plain tensors: pictures, compressed images, and motion capture."""
 
-from .._pictures import FormatError, Notice
 from ._bvh import Clip, read_bvh
 from ._compressed import CompressedImage, read_compressed, write_compressed
-from ._image_writing import write_image
-from ._images import read_image
+from ._notices import FormatError, Notice
+from ._pictures.reading import read_image
+from ._pictures.writing import write_image
 
 __all__ = [
     "Clip",

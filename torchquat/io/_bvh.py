@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._pictures import FormatError, notify
 from .._results import Result
 from ._atomic import FilePath
 from ._bvh_hierarchy import COMMENT, LARGEST, NUMBER, Joint, Scanner, read_hierarchy
+from ._notices import FormatError, notify
 
 MAX_BYTES = 2**29
 MAX_POSITIONS = 50_000_000  # frames × joints

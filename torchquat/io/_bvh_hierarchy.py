@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NoReturn
 
-from .._pictures import FormatError, notify
+from ._notices import FormatError, notify
 
 MAX_JOINTS = 10_000
 MAX_DEPTH = 500

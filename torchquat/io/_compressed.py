@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._pictures import FormatError
 from .._results import Result
 from ._atomic import FilePath, atomic_write
-from ._formats.limits import MAX_PIXELS
+from ._notices import FormatError
 from ._npz import Archive
+from ._pictures.formats.limits import MAX_PIXELS
 
 FORMAT = "torchquat-cur"
 VERSION = 1

@@ -10,9 +10,9 @@ import torch
 from PIL import Image, ImageCms, ImageOps
 
 import torchquat as tq
-from tests.io.pictures import PIXELS, png, read
+from tests.io.pictures.files import PIXELS, png, read
 from tests.samples import data_files
-from torchquat.io._image_writing import format_for, keeps_exactly
+from torchquat.io._pictures.writing import format_for, keeps_exactly
 
 
 @pytest.mark.parametrize("orientation", range(10))

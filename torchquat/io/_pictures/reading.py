@@ -10,11 +10,11 @@ from typing import BinaryIO
 from PIL import EpsImagePlugin, Image, ImageFile
 from torch import Tensor
 
-from .._kernels.algebra.pixels import to_unit_range
-from .._pictures import FormatError
-from ._atomic import FilePath
-from ._formats import containers, fits, jpeg, jpeg2000, netpbm, pillow, png, tiff
-from ._formats.tiff_pages import raw_file_error
+from ..._kernels.algebra.pixels import to_unit_range
+from .._atomic import FilePath
+from .._notices import FormatError
+from .formats import containers, fits, jpeg, jpeg2000, netpbm, pillow, png, tiff
+from .formats.tiff_pages import raw_file_error
 
 # No other kind of file has these, unlike .fit or .pcd.
 PICTURE_EXTENSIONS = {

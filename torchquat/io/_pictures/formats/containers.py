@@ -10,10 +10,10 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from ..._extras import how_to_install
-from ..._pictures import FormatError, notify
-from ..._pictures.directories import inspect_exif
-from ..._pictures.samples import in_range, in_srgb, opacity, over_white, upright_pixels
+from ...._extras import how_to_install
+from ..._notices import FormatError, notify
+from ..directories import inspect_exif
+from ..samples import in_range, in_srgb, opacity, over_white, upright_pixels
 from . import pillow, png
 from .limits import check_size
 

@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .notices import notify
+from .._notices import notify
 
 # For each EXIF orientation: whether to transpose, and which axes of (C, H, W) to flip after that.
 _UPRIGHT = {

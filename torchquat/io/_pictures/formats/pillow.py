@@ -15,7 +15,8 @@ from typing import Any, BinaryIO
 from PIL import Image, ImageFile
 from torch import Tensor
 
-from ..._pictures import FormatError, notify, picture_to_pixels
+from ..._notices import FormatError, notify
+from ..pil_images import picture_to_pixels
 from .limits import check_size
 
 XMP = "XML:com.adobe.xmp"  # where every release of Pillow looks for an orientation

@@ -4,9 +4,9 @@ import torch
 
 import torchquat as tq
 from tests.clips import mixamo_clip
+from tests.motion.skeletons import HUMANOIDS, OTHERS, animated
 from tests.reference import array, distance, moduli, phi
 from tests.samples import ROOT, data_files, randn
-from tests.skeletons import HUMANOIDS, OTHERS, animated
 
 
 @pytest.fixture

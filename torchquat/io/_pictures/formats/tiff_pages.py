@@ -5,8 +5,8 @@ import io
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..._pictures import FormatError, notify
-from ..._pictures.directories import Directory
+from ..._notices import FormatError, notify
+from ..directories import Directory
 from .limits import check_size
 from .pillow import notify_of_frames
 

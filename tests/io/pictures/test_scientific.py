@@ -12,7 +12,7 @@ from PIL import Image
 
 import torchquat as tq
 from tests.io.mutation import memory_below
-from tests.io.pictures import PIXELS, fits, fits_unit, reader, saved, tiff, with_tag
+from tests.io.pictures.files import PIXELS, fits, fits_unit, reader, saved, tiff, with_tag
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,8 +6,8 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
+from .._notices import FormatError, notify
 from .directories import ORIENTATION, inspect_exif
-from .notices import FormatError, notify
 from .samples import from_profile, in_range, in_srgb, inverted, opacity, over_white, upright_pixels
 
 _BITS, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 262, 284, 339  # TIFF tags

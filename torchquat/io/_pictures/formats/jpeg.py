@@ -12,7 +12,8 @@ from typing import Any, BinaryIO, NamedTuple
 from PIL import ImageChops, ImageFile
 from torch import Tensor
 
-from ..._pictures import FormatError, notify, picture_to_pixels
+from ..._notices import FormatError, notify
+from ..pil_images import picture_to_pixels
 from .limits import check_size
 from .pillow import XMP, notify_of_frames, notify_of_missing_end, open_picture
 

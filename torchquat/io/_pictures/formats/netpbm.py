@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 from torch import Tensor
 
-from ..._pictures.samples import in_range, upright_pixels
+from ..samples import in_range, upright_pixels
 from . import pillow
 from .limits import check_size
 

@@ -1,6 +1,6 @@
 """What every format checks before it sets memory aside."""
 
-from ..._pictures import FormatError
+from ..._notices import FormatError
 
 MAX_PIXELS = 120_000_000
 

@@ -8,7 +8,8 @@ from typing import Any, BinaryIO
 
 from torch import Tensor
 
-from ..._pictures import notify, picture_to_pixels
+from ..._notices import notify
+from ..pil_images import picture_to_pixels
 from .limits import check_size
 from .pillow import XMP, notify_of_frames, notify_of_missing_end, open_picture
 

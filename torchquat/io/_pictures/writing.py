@@ -8,8 +8,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._kernels.algebra.pixels import to_pixels, to_unit_range
-from ._atomic import FilePath, atomic_write
+from ..._kernels.algebra.pixels import to_pixels, to_unit_range
+from .._atomic import FilePath, atomic_write
 
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},

@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from torch import Tensor
 
-from ..._pictures import FormatError
-from ..._pictures.samples import in_range, upright_pixels
+from ..._notices import FormatError
+from ..samples import in_range, upright_pixels
 from .limits import check_size
 from .pillow import notify_of_frames
 

@@ -9,10 +9,11 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from ..._extras import how_to_install
-from ..._pictures import FormatError, notify, picture_to_pixels
-from ..._pictures.directories import ORIENTATION, Directory
-from ..._pictures.samples import (
+from ...._extras import how_to_install
+from ..._notices import FormatError, notify
+from ..directories import ORIENTATION, Directory
+from ..pil_images import picture_to_pixels
+from ..samples import (
     eight_bits,
     in_range,
     in_srgb,

@@ -12,9 +12,19 @@ import pytest
 from PIL import Image, ImageFile
 
 import torchquat as tq
-from tests.io import pictures
 from tests.io.mutation import memory_below, mutations
-from tests.io.pictures import PIXELS, by_pillow, chunk, fits, png, reader, saved, tiff, with_tag
+from tests.io.pictures import files
+from tests.io.pictures.files import (
+    PIXELS,
+    by_pillow,
+    chunk,
+    fits,
+    png,
+    reader,
+    saved,
+    tiff,
+    with_tag,
+)
 
 ROWS = [row.tobytes() for row in PIXELS]
 PNG, EXPECTED = png(32, 20, 8, 2, ROWS), PIXELS / np.float32(255)
@@ -219,10 +229,9 @@ def test_threads_read_without_touching_the_settings_of_the_process(tmp_path, mon
         path.write_bytes(FILES[path.name])
     with monkeypatch.context() as patch, ThreadPoolExecutor(4) as pool:
         patch.delattr(warnings, "catch_warnings")
-        found = list(pool.map(pictures.read, paths * 5))
+        found = list(pool.map(files.read, paths * 5))
     assert all(
-        np.array_equal(picture, pictures.read(p))
-        for picture, p in zip(found, paths * 5, strict=True)
+        np.array_equal(picture, files.read(p)) for picture, p in zip(found, paths * 5, strict=True)
     )
 
 
