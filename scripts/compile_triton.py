@@ -21,8 +21,8 @@ from triton.backends.compiler import GPUTarget
 import torchquat as tq
 from scripts.tables import markdown
 from torchquat._backends.triton import launching
-from torchquat._backends.triton.trust import TRITON
-from torchquat._kernels.select.rect import Goal
+from torchquat._backends.triton.self_check import TRITON
+from torchquat._kernels.select.rect_maxvol import Goal
 
 KERNELS = {name: kernel.__wrapped__ for name, kernel in TRITON.kernels.items()}
 

@@ -15,7 +15,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from tests.backend_choice import using
-from torchquat._backends.triton import launching, trust
+from torchquat._backends.triton import launching, self_check
 from torchquat._kernels.runtime.backends import BACKENDS, Backend
 
 NOBODY, SEVERAL = -1, -2
@@ -117,15 +117,15 @@ def _once_a_launch(patch_language, watch):
 @contextlib.contextmanager
 def on_triton(start, *, trusted=True):
     """CPU tensors get the Triton back end, with ``start`` in the place of each launch."""
-    record = trust.Record()
+    record = self_check.Record()
     if trusted:
         record.passed = Everything()
-    backend = Backend("triton", lambda: record.failure, trust.TRITON.kernels)
+    backend = Backend("triton", lambda: record.failure, self_check.TRITON.kernels)
     with (
         using("torch"),
         mock.patch.dict("os.environ", TORCHQUAT_BACKEND=""),
         mock.patch.dict(BACKENDS, cpu=backend),
-        mock.patch.object(trust, "RECORD", record),
+        mock.patch.object(self_check, "RECORD", record),
         mock.patch.object(launching, "start", start),
     ):
         yield record

@@ -13,7 +13,7 @@ from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.sketch import sample
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import not_compiled
-from .._kernels.select.maxvol import maxvol_rows
+from .._kernels.select.tall_maxvol import maxvol_rows
 from .._kernels.skeleton.cores import cross_skeleton
 from .._selection.inputs import Matrices
 from .result import CURResult, result_fields

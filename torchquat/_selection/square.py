@@ -12,8 +12,13 @@ from .._kernels.factor.pivoting import column_norms, row_norms
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import not_compiled
 from .._kernels.select.gmva import alternating_maxvol
-from .._kernels.select.greedy import CrossSelection, pivot_start, two_sided_maxvol, usable_start
-from .._kernels.select.maxvol import default_max_swaps
+from .._kernels.select.greedy_maxvol import (
+    CrossSelection,
+    pivot_start,
+    two_sided_maxvol,
+    usable_start,
+)
+from .._kernels.select.tall_maxvol import default_max_swaps
 from .inputs import Matrices
 from .results import GreedyMaxVolResult
 

@@ -11,8 +11,7 @@ from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.product import matmul
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import is_tracked, not_compiled
-from .._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
-from .._kernels.select.rect import (
+from .._kernels.select.rect_maxvol import (
     Goal,
     RectSelection,
     rect_from_maxvol,
@@ -20,6 +19,7 @@ from .._kernels.select.rect import (
     trimmed,
 )
 from .._kernels.select.swaps import pin_rows_
+from .._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
 from .._kernels.skeleton.cores import RowSpace
 from .inputs import Matrices
 from .results import MaxVolResult, RectMaxVolResult

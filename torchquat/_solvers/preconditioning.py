@@ -14,8 +14,8 @@ from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.pivoting import pivot_columns, row_norms
 from .._kernels.factor.solve import solve_triangular
 from .._kernels.runtime.operators import without_autograd
-from .._kernels.select.maxvol import maxvol_rows
-from .._kernels.select.rect import rect_from_maxvol
+from .._kernels.select.rect_maxvol import rect_from_maxvol
+from .._kernels.select.tall_maxvol import maxvol_rows
 from .._results import Result
 from .._selection.inputs import Matrices
 from .._selection.tall import rect_goal

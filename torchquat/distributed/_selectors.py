@@ -18,20 +18,20 @@ from .._kernels.algebra.matrices import real_diagonal_matrix
 from .._kernels.factor.division import ThroughPhi, inverse_of
 from .._kernels.factor.pivoting import pivot_all_rows, pivot_columns
 from .._kernels.runtime.operators import without_autograd
-from .._kernels.select.maxvol import (
-    DEFAULT_EPS,
-    default_max_swaps,
-    dominant_rows,
-    orthonormal_columns,
-    tall_maxvol,
-)
-from .._kernels.select.rect import Goal, append_row_, measure, shorten_, trimmed
+from .._kernels.select.rect_maxvol import Goal, append_row_, measure, shorten_, trimmed
 from .._kernels.select.swaps import (
     interpolate,
     pin_rows_,
     squared_limit,
     swap_in_,
     worst_row,
+)
+from .._kernels.select.tall_maxvol import (
+    DEFAULT_EPS,
+    default_max_swaps,
+    dominant_rows,
+    orthonormal_columns,
+    tall_maxvol,
 )
 from .._selection.results import MaxVolResult, RectMaxVolResult
 from .._selection.tall import rect_goal, swap_budget

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._kernels.algebra.embedding import to_complex
 from .._kernels.algebra.scaling import scale_of
-from .._kernels.factor import eigenvectors
 from .._kernels.factor.schur import hessenberg_form, schur_form
 from .._kernels.factor.values import first_order_only, without_derivative
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
+from . import _eigenvectors as eigenvectors
 from ._inputs import finite, linalg, matrix, raise_where, results
 from ._spectral import needs_own_derivative
 

@@ -9,14 +9,14 @@ from .._arguments import choice, integer
 from .._cur.result import CORES
 from .._kernels.algebra.scaling import finite_scale
 from .._kernels.skeleton.images import cur_of_planes
+from .._selection.images import search
 from .._selection.inputs import under_autocast
 from .._selection.registry import METHODS
 from .._selection.results import Selection
 from .._tensor import QuaternionTensor
-from ._draws import check_generator, draw_in_images
-from ._given import given_indices
-from ._groups import from_planes, index_batch, to_planes
-from ._search import search
+from ._channel_groups import from_planes, index_batch, to_planes
+from ._given_indices import given_indices
+from ._random_indices import check_generator, draw_in_images
 
 
 def _selection(pixels: Tensor, rows: Tensor, cols: Tensor) -> Selection:

@@ -10,9 +10,11 @@ import torchquat as tq
 from tests.backend_choice import every_native_path, using
 from tests.backends.cases import assert_near, draws, every_dtype
 from tests.samples import randn
-from torchquat._kernels.select import greedy, maxvol, rect
-from torchquat._kernels.select.cross import Arithmetic
-from torchquat._kernels.skeleton.residual import least_residual
+from torchquat._kernels.select import greedy_maxvol as greedy
+from torchquat._kernels.select import rect_maxvol as rect
+from torchquat._kernels.select import tall_maxvol as maxvol
+from torchquat._kernels.select.coefficients import Arithmetic
+from torchquat._kernels.select.residual import least_residual
 
 FUNCTIONS = {
     "product": lambda A: A @ A.mT,

@@ -11,7 +11,7 @@ from tests.interpreter import interpreted
 from tests.nn import test_low_rank
 from tests.reference import array, column_coefficients, hamilton, moduli, row_coefficients
 from tests.samples import awkward_images, photograph, randn
-from torchquat._backends.triton import trust
+from torchquat._backends.triton import self_check
 
 pytestmark = pytest.mark.triton
 both_cores = pytest.mark.parametrize("core", ["projection", "cross"])
@@ -117,7 +117,7 @@ def test_a_batch_of_tall_matrices_in_several_parts(dtype):
 
 
 def test_a_spent_budget_is_not_converged():
-    A = trust.sample(torch.zeros(1), 2, 300, 5, 4)  # the trial's, which has to need swaps
+    A = self_check.sample(torch.zeros(1), 2, 300, 5, 4)  # the trial's, which has to need swaps
     A = tq.QuaternionTensor(A)
     with interpreted(tile=2**12):
         free, bound = tq.maxvol(A, eps=0), tq.maxvol(A, eps=0, max_swaps=0)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..._kernels.factor.division import ThroughPhi
-from ..._kernels.select.cross import Arithmetic
-from ..._kernels.select.maxvol import TallSelection
-from ..._kernels.select.rect import Goal, RectSelection
+from ..._kernels.select.coefficients import Arithmetic
+from ..._kernels.select.rect_maxvol import Goal, RectSelection
+from ..._kernels.select.tall_maxvol import TallSelection
 from .library import call, kernel
 from .memory import empty, flags, integers
 

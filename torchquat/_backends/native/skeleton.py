@@ -5,10 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from ..._kernels.runtime.operators import flatten_batch
-from ..._kernels.select.greedy import DEFAULT_SWEEPS
-from ..._kernels.select.maxvol import DEFAULT_EPS
+from ..._kernels.select.greedy_maxvol import DEFAULT_SWEEPS
+from ..._kernels.select.residual import DEFAULT_ROUNDS
+from ..._kernels.select.tall_maxvol import DEFAULT_EPS
 from ..._kernels.skeleton.images import kept_heights
-from ..._kernels.skeleton.residual import DEFAULT_ROUNDS
 from .library import call, kernel
 from .memory import empty, flags
 from .selection import index_pair

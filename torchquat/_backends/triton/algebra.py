@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .launching import TILE, blocks, launch
 from .layout import ABSENT, Matrix, scratch
-from .trust import Kernel, kernel, sample
+from .self_check import Kernel, kernel, sample
 
 _ROWS, _COLUMNS = 32, 16
 

@@ -10,7 +10,7 @@ from ..._kernels.factor.pivoting import rounding_level
 from ..._kernels.runtime.operators import flatten_batch, restore_batch
 from .launching import MAX_COLUMNS, MAX_LENGTH, launch, negligible, tile_for
 from .layout import ABSENT, Matrix, adjoint, is_addressable, matrix
-from .trust import Kernel, kernel, sample
+from .self_check import Kernel, kernel, sample
 
 
 def orthonormalize(

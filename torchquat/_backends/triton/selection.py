@@ -10,12 +10,12 @@ from ..._kernels.algebra.gemm import multiply
 from ..._kernels.algebra.indices import take_filled_rows
 from ..._kernels.algebra.matrices import identity
 from ..._kernels.factor.pivoting import rounding_level
-from ..._kernels.select.maxvol import TallSelection
-from ..._kernels.select.rect import Goal, trimmed, trusted_length
+from ..._kernels.select.rect_maxvol import Goal, trimmed, trusted_length
 from ..._kernels.select.swaps import squared_limit
+from ..._kernels.select.tall_maxvol import TallSelection
 from .launching import MAX_COLUMNS, blocks, launch, negligible, tile_for
 from .layout import Ballot, Matrix, image, is_addressable, matrix, scratch
-from .trust import Kernel, kernel, sample
+from .self_check import Kernel, kernel, sample
 
 _MAX_PARTS = 256
 _STEPS_PER_READ = 8

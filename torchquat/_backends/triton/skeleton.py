@@ -9,16 +9,16 @@ from torch import Tensor
 from ..._kernels.factor.pivoting import OVERSAMPLING, rounding_level
 from ..._kernels.runtime.backends import OPERATORS
 from ..._kernels.runtime.operators import flatten_batch, restore_batch
-from ..._kernels.select.greedy import DEFAULT_SWEEPS, turn_length
-from ..._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps
+from ..._kernels.select.greedy_maxvol import DEFAULT_SWEEPS, turn_length
 from ..._kernels.select.swaps import squared_limit
+from ..._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps
 from ..._kernels.skeleton.cores import reproduction_level
 from ..._kernels.skeleton.images import kept_heights
 from .algebra import mix_rows, multiply
 from .factor import orthonormalize
 from .launching import MAX_COLUMNS, MAX_LENGTH, TILE, launch, negligible, tile_for
 from .layout import ABSENT, Matrix, adjoint, image, is_addressable, matrix, scratch
-from .trust import Kernel, kernel, sample
+from .self_check import Kernel, kernel, sample
 
 
 def _fits(rank: int, *images: Tensor) -> bool:

@@ -8,7 +8,7 @@ from ..algebra.embedding import turn_rows
 from ..algebra.entrywise import reciprocal
 from ..algebra.indices import membership
 from ..factor.elimination import eliminate_
-from .maxvol import default_max_swaps, dominant_rows
+from .tall_maxvol import default_max_swaps, dominant_rows
 
 
 def _block_rows(block: Tensor, eps: float) -> Tensor:

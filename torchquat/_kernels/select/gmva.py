@@ -6,7 +6,7 @@ from torch import Tensor
 from ..algebra.indices import take_rows
 from ..factor.division import padded_core
 from ..factor.volume import log_volume
-from .cross import (
+from .coefficients import (
     Arithmetic,
     candidates,
     is_dominant,
@@ -14,7 +14,7 @@ from .cross import (
     swap_limit,
     unselected_squares,
 )
-from .greedy import CrossSelection
+from .greedy_maxvol import CrossSelection
 
 
 def _try_swaps(a: Tensor, indices: list[Tensor], side: int, count: int, eps: float) -> Tensor:

@@ -6,7 +6,7 @@ from ..._arguments import integer, nonnegative
 from ..._kernels.algebra.matrices import adjoint
 from ..._kernels.factor.spectral import band_svd
 from ..._kernels.select.deim import adaptive_block_deim
-from ..._kernels.select.maxvol import DEFAULT_EPS
+from ..._kernels.select.tall_maxvol import DEFAULT_EPS
 from ..registry import method
 
 

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from ..._arguments import integer, nonnegative
 from ..._kernels.select.gmva import alternating_maxvol
-from ..._kernels.select.greedy import pivot_start
-from ..._kernels.select.maxvol import DEFAULT_EPS, default_max_swaps
+from ..._kernels.select.greedy_maxvol import pivot_start
+from ..._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps
 from ..registry import method
 
 

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.select.cross import Arithmetic
-from ..._kernels.select.greedy import DEFAULT_SWEEPS, alternate, pivot_start, take_turns
-from ..._kernels.select.maxvol import DEFAULT_EPS
+from ..._kernels.select.coefficients import Arithmetic
+from ..._kernels.select.greedy_maxvol import DEFAULT_SWEEPS, alternate, pivot_start, take_turns
+from ..._kernels.select.tall_maxvol import DEFAULT_EPS
 from ..registry import method
 
 

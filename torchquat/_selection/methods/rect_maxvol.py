@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.select.maxvol import orthonormal_columns
-from ..._kernels.select.rect import Goal, rectangular_maxvol
+from ..._kernels.select.rect_maxvol import Goal, rectangular_maxvol
+from ..._kernels.select.tall_maxvol import orthonormal_columns
 from ..registry import method
 from . import maxvol
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._arguments import integer
-from ..._kernels.skeleton.residual import DEFAULT_ROUNDS, least_residual
+from ..._kernels.select.residual import DEFAULT_ROUNDS, least_residual
 from ..registry import method
 
 

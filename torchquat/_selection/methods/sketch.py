@@ -5,7 +5,7 @@ from torch import Tensor
 from ..._arguments import integer, nonnegative
 from ..._kernels.algebra.matrices import adjoint
 from ..._kernels.factor.subspace import leading_bases
-from ..._kernels.select.maxvol import DEFAULT_EPS, rows_of_basis
+from ..._kernels.select.tall_maxvol import DEFAULT_EPS, rows_of_basis
 from ..registry import method
 
 

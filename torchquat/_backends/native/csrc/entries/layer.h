@@ -2,7 +2,7 @@
 // residual. An image's scale is NaN if it isn't finite, and then so is all that comes of it.
 #pragma once
 
-#include "skeleton/residual.h"
+#include "select/residual.h"
 
 namespace torchquat {
 namespace {

@@ -1,9 +1,9 @@
 // Entry points: MaxVol and RectMaxVol on tall matrices, and the two-sided search.
 #pragma once
 
-#include "select/greedy.h"
-#include "select/maxvol.h"
-#include "select/rect.h"
+#include "select/greedy_maxvol.h"
+#include "select/rect_maxvol.h"
+#include "select/tall_maxvol.h"
 
 namespace torchquat {
 namespace {

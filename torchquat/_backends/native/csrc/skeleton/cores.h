@@ -3,7 +3,7 @@
 #pragma once
 
 #include "factor/basis.h"
-#include "select/greedy.h"
+#include "select/greedy_maxvol.h"
 
 namespace torchquat {
 

@@ -11,7 +11,7 @@ import torchquat as tq
 from tests.backend_choice import using
 from tests.interpreter import Hazard, interpreted, on_triton
 from tests.samples import randn
-from torchquat._backends.triton import launching, skeleton, trust
+from torchquat._backends.triton import launching, self_check, skeleton
 from torchquat._kernels.runtime.backends import choice_for
 
 
@@ -52,14 +52,14 @@ def test_torch_takes_over_after_one_warning(start, trusted, reason):
 
 
 def test_no_trial_runs_in_a_capture(monkeypatch):
-    monkeypatch.setattr(trust, "is_capturing", lambda tensor: True)
+    monkeypatch.setattr(self_check, "is_capturing", lambda tensor: True)
     with on_triton(fails_to_compile, trusted=False) as record:
         work()
     assert record.failure is None and not record.passed
 
 
 def test_sizes_beyond_the_limits_go_to_torch(monkeypatch):
-    monkeypatch.delitem(trust.TRITON.kernels, "entrywise_product")  # which has no limit
+    monkeypatch.delitem(self_check.TRITON.kernels, "entrywise_product")  # which has no limit
     image = torch.rand(3, 2, launching.MAX_LENGTH + 1, dtype=torch.float32, requires_grad=True)
     with on_triton(fails_to_compile) as record:
         tq.nn.CUR(2)(image).sum().backward()
@@ -87,7 +87,7 @@ def test_every_kernel_passes_its_trial_and_only_once():
 
     with interpreted(trusted=False, tile=2**14) as watch:
         use_all()
-        assert {name for name, _, _ in trust.RECORD.passed} == set(trust.TRITON.kernels)
+        assert {name for name, _, _ in self_check.RECORD.passed} == set(self_check.TRITON.kernels)
         before = watch.launches.total()
         A * A
     assert watch.launches.total() == before + 1

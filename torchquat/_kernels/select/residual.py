@@ -14,10 +14,10 @@ from ..algebra.scaling import MATRIX
 from ..factor.bases import orthonormalize_rows
 from ..factor.subspace import leading_bases
 from ..runtime.backends import replaceable
-from ..select.exchange import best_rows
-from ..select.greedy import pivot_start, take_turns
-from ..select.maxvol import DEFAULT_EPS
-from .cores import skeleton
+from ..skeleton.cores import skeleton
+from .exchange import best_rows
+from .greedy_maxvol import pivot_start, take_turns
+from .tall_maxvol import DEFAULT_EPS
 
 DEFAULT_ROUNDS = 2
 

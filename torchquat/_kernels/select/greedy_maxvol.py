@@ -10,9 +10,9 @@ from ..algebra.scaling import largest_component
 from ..factor.division import ByReflectors, Divisor
 from ..factor.pivoting import pivot_all_rows, pivot_columns
 from ..runtime.backends import replaceable
-from .cross import Arithmetic, finer_and_finer, is_dominant, side_coefficients, swap_limit
-from .maxvol import default_max_swaps
+from .coefficients import Arithmetic, finer_and_finer, is_dominant, side_coefficients, swap_limit
 from .swaps import swap_until_dominant_
+from .tall_maxvol import default_max_swaps
 
 DEFAULT_SWEEPS = 50
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._kernels.algebra.planes import to_quaternions
 from .._kernels.runtime.operators import flatten_batch, operator, restore_batch
-from .._selection.registry import METHODS
+from .registry import METHODS
 
 
 def _empty_indices(

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra.matrices import adjoint, diagonal
-from ..algebra.product import adjoint_matmul, matmul, matmul_adjoint
-from ..algebra.scaling import norm
-from .schur import as_pairs, from_pairs, gaps, schur_form, triangular_eigenvectors
-from .solve import solve
+from .._kernels.algebra.matrices import adjoint, diagonal
+from .._kernels.algebra.product import adjoint_matmul, matmul, matmul_adjoint
+from .._kernels.algebra.scaling import norm
+from .._kernels.factor.schur import as_pairs, from_pairs, gaps, schur_form, triangular_eigenvectors
+from .._kernels.factor.solve import solve
 
 
 def eigenvalue_order(values: Tensor) -> Tensor:

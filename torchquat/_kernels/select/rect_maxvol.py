@@ -18,8 +18,8 @@ from ..factor.bases import orthonormalize_rows
 from ..factor.pivoting import row_norms
 from ..runtime.backends import replaceable
 from ..runtime.operators import without_autograd
-from .maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
 from .swaps import squared_limit
+from .tall_maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
 
 
 class Goal(NamedTuple):
