@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.gemm import multiply, multiply_by_adjoint
+from .._kernels.algebra.gemm import multiply, multiply_ABh
 from .._kernels.algebra.indices import complete, extended, take_columns, take_rows
 from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.scaling import scale_of
@@ -39,7 +39,7 @@ class _Span:
     def _outside(self, rows: Tensor) -> Tensor:
         if self.basis.numel() == 0:
             return rows.contiguous()
-        return rows - multiply(multiply_by_adjoint(rows, self.basis), self.basis)
+        return rows - multiply(multiply_ABh(rows, self.basis), self.basis)
 
     def extend(self, indices: Tensor, rows: Tensor) -> Tensor:
         """The basis's new rows, which are zero for those that add nothing."""
@@ -93,7 +93,7 @@ class _Projection:
         self._by_columns = adjoint(p), multiply(multiply(p, self._aq), self._q.basis)
         if rows.numel():  # a method with more rows than columns runs out of them first
             q = self._q.extend(rows, take_rows(self._a, rows))
-            self._aq = torch.cat((self._aq, multiply_by_adjoint(self._a, q)), 2)
+            self._aq = torch.cat((self._aq, multiply_ABh(self._a, q)), 2)
         self._by_rows = adjoint(self._p.basis), multiply(self._p.basis, self._aq[:, :, r:])
 
     def at(self, rank: int) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._kernels.algebra import embedding
 from .._kernels.algebra.entrywise import from_real
-from .._kernels.algebra.gemm import multiply_adjoint, multiply_by_adjoint
+from .._kernels.algebra.gemm import multiply_ABh, multiply_AhB
 from .patches import REACH, Groups
 
 _SIMILAR = 48
@@ -65,13 +65,13 @@ def predict(windows: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     side = windows.shape[-1] - 2 * REACH
     positions = _positions(side, windows)
     prior = _prior(positions)[seen] * present[..., None]
-    gram = multiply_by_adjoint(deviations, deviations)
+    gram = multiply_ABh(deviations, deviations)
     gram[..., 0] += prior.take_along_dim(seen[:, None], 2) * present[:, None]
     gram[..., 0] += torch.diag_embed(1 - present)
     z = _solve_positive(gram, surprise * present[..., None, None])
 
     # The mean and D Dᴴ z are both combinations of the patches themselves.
-    shares = multiply_adjoint(deviations, z)[:, :, 0] * gains
+    shares = multiply_AhB(deviations, z)[:, :, 0] * gains
     shares += from_real(weights[..., 0]) - weights * shares.sum(1, keepdim=True)
     colours = groups.combine(shares) + prior.mT @ z[:, :, 0, 1:]
     # A prediction is best in the patch's middle, from many known pixels, and in a tight group.

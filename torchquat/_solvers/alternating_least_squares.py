@@ -8,7 +8,7 @@ the weak ones from fitting the error of the strong. Those that the data doesn't 
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.gemm import multiply, multiply_adjoint, multiply_by_adjoint
+from .._kernels.algebra.gemm import multiply, multiply_ABh, multiply_AhB
 from .._kernels.algebra.matrices import adjoint, transposed
 from .._kernels.algebra.scaling import divide_or_zero
 from .._kernels.algebra.sketch import mix_rows
@@ -31,12 +31,12 @@ def _row_products(x: Tensor, y: Tensor) -> Tensor:
 def _fit_rows(a: Tensor, mask: Tensor, x: Tensor, basis: Tensor, penalty: Tensor) -> Tensor:
     """Improve X in X·basis ≈ A by conjugate gradients, each row on its own known entries."""
     eps = torch.finfo(a.dtype).eps
-    residual = multiply_by_adjoint(a - multiply(x, basis).mul_(mask), basis) - penalty * x
+    residual = multiply_ABh(a - multiply(x, basis).mul_(mask), basis) - penalty * x
     diagonal = (mask[..., 0] @ basis.square().sum(3).mT).mean(2)[..., None, None] + penalty
     direction = divide_or_zero(residual, diagonal)
     first_size = size = _row_products(residual, direction)
     for _ in range(_INNER_STEPS):
-        pushed = multiply_by_adjoint(multiply(direction, basis).mul_(mask), basis)
+        pushed = multiply_ABh(multiply(direction, basis).mul_(mask), basis)
         pushed += penalty * direction
         curvature = _row_products(direction, pushed)
         # A row that is solved, or has too few known entries, would divide rounding by rounding.
@@ -68,13 +68,13 @@ def complete_matrices(
     a_adjoint, mask_transposed = adjoint(a), transposed(mask)
     size, share = _length(a), mask.mean((1, 2, 3), keepdim=True)
     vh = adjoint(householder_qr(adjoint(mix_rows(a, rank)), rank)[0])
-    u, s, turn = band_svd(multiply_by_adjoint(a, vh), False)
+    u, s, turn = band_svd(multiply_ABh(a, vh), False)
     vh, damping = multiply(turn, vh), divide_or_zero(size, share)
     iterations = torch.zeros_like(size, dtype=torch.int64)
     for sweep in range(max_iter + 1):
         error = a - multiply(u * s[:, None, :, None], vh).mul_(mask)
         misfit = _length(error)
-        slope = _length(multiply_by_adjoint(error, vh)).hypot(_length(multiply_adjoint(u, error)))
+        slope = _length(multiply_ABh(error, vh)).hypot(_length(multiply_AhB(u, error)))
         # On the way to an exact fit the slope is small too, but not beside the misfit.
         converged = (misfit <= rtol * size) | (slope <= (rtol * size).minimum(0.1 * misfit))
         if sweep == max_iter or converged.all():

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._kernels.algebra.embedding import to_real
 from .._kernels.algebra.entrywise import conjugate
-from .._kernels.algebra.product import matmul_adjoint
+from .._kernels.algebra.product import matmul_ABh
 from .._kernels.runtime.precision import full_precision
 
 
@@ -73,7 +73,7 @@ class _SparseProduct(torch.autograd.Function):
         (values, x), (rows, columns) = ctx.saved_tensors, ctx.pattern.indices
         for_values = for_x = None
         if ctx.needs_input_grad[1]:  # G Xᴴ, at the entries alone
-            for_values = matmul_adjoint(grad[rows, None], x[columns, None])[:, 0, 0]
+            for_values = matmul_ABh(grad[rows, None], x[columns, None])[:, 0, 0]
         if ctx.needs_input_grad[2]:
             for_x = sparse_product(*sparse_adjoint(ctx.pattern, values), grad)
         return None, for_values, for_x

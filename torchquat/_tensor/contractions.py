@@ -12,7 +12,7 @@ from .._kernels.algebra.entrywise import hamilton
 from .core import QuaternionTensor
 from .dispatch import implements
 from .operands import promote
-from .products import matrix_product
+from .products import broadcast_matmul
 
 # A letter of an equation, or a number; those under an ellipsis count back from its end.
 Label = str | int
@@ -73,7 +73,7 @@ def _multiply(a: _Factor, b: _Factor, keep: set[Label], sizes: dict[Label, int])
         shape = (math.prod(map(sizes.__getitem__, group)) for group in groups)
         return factor.ordered([label for group in groups for label in group]).reshape(*shape, 4)
 
-    multiply = matrix_product if inner else hamilton
+    multiply = broadcast_matmul if inner else hamilton
     result = multiply(matrices(a, batch, rows, inner), matrices(b, batch, inner, columns))
     labels = batch + rows + columns
     return _Factor(result.reshape(*map(sizes.__getitem__, labels), 4), labels)

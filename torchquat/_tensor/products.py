@@ -16,7 +16,7 @@ from .operands import Operand, promote
 _matmul = in_float32(product.matmul)
 
 
-def matrix_product(a: Tensor, b: Tensor) -> Tensor:
+def broadcast_matmul(a: Tensor, b: Tensor) -> Tensor:
     """``@`` on components, with torch's broadcasting and 1-D rules."""
     if a.ndim < 2 or b.ndim < 2:
         raise RuntimeError("both arguments to matmul need to be at least 1-D; for a scalar use *")
@@ -43,22 +43,22 @@ def _factors(function: str, input: Tensor, other: Tensor, *wanted: int) -> list[
 
 @implements("mm")
 def _mm(input: Tensor, mat2: Tensor) -> QuaternionTensor:
-    return QuaternionTensor(matrix_product(*_factors("mm", input, mat2, 2, 2)))
+    return QuaternionTensor(broadcast_matmul(*_factors("mm", input, mat2, 2, 2)))
 
 
 @implements("bmm")
 def _bmm(input: Tensor, mat2: Tensor) -> QuaternionTensor:
-    return QuaternionTensor(matrix_product(*_factors("bmm", input, mat2, 3, 3)))
+    return QuaternionTensor(broadcast_matmul(*_factors("bmm", input, mat2, 3, 3)))
 
 
 @implements("mv")
 def _mv(input: Tensor, vec: Tensor) -> QuaternionTensor:
-    return QuaternionTensor(matrix_product(*_factors("mv", input, vec, 2, 1)))
+    return QuaternionTensor(broadcast_matmul(*_factors("mv", input, vec, 2, 1)))
 
 
 @implements("dot")
 def _dot(input: Tensor, tensor: Tensor) -> QuaternionTensor:
-    return QuaternionTensor(matrix_product(*_factors("dot", input, tensor, 1, 1)))
+    return QuaternionTensor(broadcast_matmul(*_factors("dot", input, tensor, 1, 1)))
 
 
 @implements("vdot")
@@ -69,7 +69,7 @@ def _vdot(input: Tensor, other: Tensor) -> QuaternionTensor:
 @implements("outer", "ger")
 def _outer(input: Tensor, vec2: Tensor) -> QuaternionTensor:
     column, row = _factors("outer", input, vec2, 1, 1)
-    return QuaternionTensor(matrix_product(column[:, None], row[None]))
+    return QuaternionTensor(broadcast_matmul(column[:, None], row[None]))
 
 
 def _register_update(name: str, multiply: Callable[[Tensor, Tensor], Tensor], *keys: str) -> None:
@@ -105,7 +105,7 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Quater
     if weight.ndim not in (1, 2):
         raise RuntimeError(f"linear: weight must be 1-D or 2-D, not {weight.ndim}-D")
     x, a, *b = promote(input, weight, *(() if bias is None else (bias,)))
-    y = matrix_product(x, a.transpose(0, -2))
+    y = broadcast_matmul(x, a.transpose(0, -2))
     return QuaternionTensor(y + b[0].expand_as(y) if b else y)
 
 

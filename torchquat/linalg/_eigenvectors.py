@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.matrices import adjoint, diagonal
-from .._kernels.algebra.product import adjoint_matmul, matmul, matmul_adjoint
+from .._kernels.algebra.product import matmul, matmul_ABh, matmul_AhB
 from .._kernels.algebra.scaling import norm
 from .._kernels.factor.schur import as_pairs, from_pairs, gaps, schur_form, triangular_eigenvectors
 from .._kernels.factor.solve import solve
@@ -49,7 +49,7 @@ class _Eigenpairs(torch.autograd.Function):
         values, v = ctx.saved_tensors
         n = values.shape[-1]
         along = (v * grad_vectors).sum((-3, -1), keepdim=True)  # which the norm of 1 rules out
-        pairs = as_pairs(adjoint_matmul(v, grad_vectors - v * along))
+        pairs = as_pairs(matmul_AhB(v, grad_vectors - v * along))
         # On the diagonal, X only turns a vector: by a complex unit, or by any if its value is real.
         is_real = values.imag <= 8 * n * torch.finfo(v.dtype).eps
         only_turns = torch.stack((torch.ones_like(is_real), is_real), -1)[..., None, :, :]
@@ -60,7 +60,7 @@ class _Eigenpairs(torch.autograd.Function):
         # At a real value the imaginary part has a kink, as a modulus has at zero.
         slopes = torch.diag_embed(torch.complex(grad_values.real, grad_values.imag * ~is_real))
         middle = from_pairs(pairs + torch.stack((slopes, torch.zeros_like(slopes)), -1))
-        return solve(adjoint(v), matmul_adjoint(middle, v))[0], None, None
+        return solve(adjoint(v), matmul_ABh(middle, v))[0], None, None
 
 
 def as_eigenpairs_of(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._arguments import nonnegative
 from .._kernels.algebra.matrices import adjoint, hermitian_from_lower, real_diagonal_matrix
-from .._kernels.algebra.product import adjoint_matmul, matmul
+from .._kernels.algebra.product import matmul, matmul_AhB
 from .._kernels.factor.factorizations import as_pseudoinverse_of
 from .._kernels.factor.solve import cholesky, solve_triangular_right
 from .._kernels.runtime.tracing import is_tracked
@@ -131,7 +131,7 @@ def _following(a: Tensor, basis: Tensor, rtol: Tolerance) -> Tensor:
     """``basis`` with a derivative: that of its orthonormalized projection on A's null space."""
     projected = basis - matmul(pinv(QuaternionTensor(a), rtol=rtol).components, matmul(a, basis))
     spare = real_diagonal_matrix((basis == 0).all(-1).all(-2).to(a.dtype))
-    factor, _ = cholesky(adjoint_matmul(projected, projected) + spare)
+    factor, _ = cholesky(matmul_AhB(projected, projected) + spare)
     formula = solve_triangular_right(adjoint(factor), projected, upper=True)
     return basis + (formula - formula.detach())
 

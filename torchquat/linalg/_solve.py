@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.matrices import adjoint, diagonal, identity
-from .._kernels.algebra.product import adjoint_matmul
+from .._kernels.algebra.product import matmul_AhB
 from .._kernels.factor import solve as kernels
 from .._tensor import QuaternionTensor
 from ._inputs import (
@@ -128,7 +128,7 @@ def cholesky_inverse(input: Tensor, upper: bool = False) -> QuaternionTensor:
     raise_where(is_singular, "cholesky_inverse", "the factor has a zero on its diagonal")
     n, lower = factor.shape[-2], adjoint(factor) if upper else factor
     root = kernels.solve_triangular(lower, identity(n, n, lower), upper=False)
-    return QuaternionTensor(adjoint_matmul(root, root))
+    return QuaternionTensor(matmul_AhB(root, root))
 
 
 def _row_order(pivots: Tensor, factors: Tensor) -> Tensor:

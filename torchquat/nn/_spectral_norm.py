@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra.product import adjoint_matmul, matmul
+from .._kernels.algebra.product import matmul, matmul_AhB
 from ._affine import Affine
 from ._convolutions import ConvTranspose2d
 
@@ -37,7 +37,7 @@ class _SpectralNorm(torch.nn.Module):
         v = self.v.to(matrix.dtype)
         for _ in range(steps):
             u = torch.nn.functional.normalize(matmul(matrix, v), dim=(0, 1, 2), eps=self.eps)  # type: ignore[arg-type]
-            image = adjoint_matmul(matrix, u)
+            image = matmul_AhB(matrix, u)
             size = torch.linalg.vector_norm(image)
             v = torch.where(size > 0, image / size, v)  # zero or NaN would stay for ever
         self.v.copy_(v)

@@ -9,7 +9,7 @@ from tests.backend_choice import every_backend, every_native_path, on_both, usin
 from tests.backends.cases import assert_near, draws, every_dtype
 from tests.reference import array, quaternions
 from tests.samples import randn
-from torchquat._kernels.algebra.gemm import matrix_product
+from torchquat._kernels.algebra.gemm import gemm
 from torchquat._kernels.algebra.scaling import finite_scale
 
 
@@ -68,7 +68,7 @@ def test_products_agree(path, dtype):
         batches = draw.choice([((), ()), ((2,), (2,)), ((2, 1), (1, 3)), ((0,), (1,))])
         a = draw.matrix(*batches[0], *((k, m) if form == "AhB" else (m, k)), dtype=dtype)
         b = draw.matrix(*batches[1], *((n, k) if form == "ABh" else (k, n)), dtype=dtype)
-        assert_near(*on_both(path, lambda: matrix_product(a.components, b.components, form)), 16)
+        assert_near(*on_both(path, lambda: gemm(a.components, b.components, form)), 16)
 
 
 @every_native_path

@@ -70,7 +70,7 @@ def subtract_real_product_(target: Tensor, a: Tensor, b: Tensor) -> None:
 
 
 @replaceable
-def matrix_product(a: Tensor, b: Tensor, form: str) -> Tensor:
+def gemm(a: Tensor, b: Tensor, form: str) -> Tensor:
     """A B, A Bᴴ or Aᴴ B, for the ``form`` "AB", "ABh" or "AhB". The larger factor isn't copied."""
     if form == "ABh":
         if _is_large(a, b):
@@ -88,12 +88,12 @@ def matrix_product(a: Tensor, b: Tensor, form: str) -> Tensor:
 
 
 def multiply(a: Tensor, b: Tensor) -> Tensor:
-    return matrix_product(a, b, "AB")
+    return gemm(a, b, "AB")
 
 
-def multiply_by_adjoint(a: Tensor, b: Tensor) -> Tensor:
-    return matrix_product(a, b, "ABh")
+def multiply_ABh(a: Tensor, b: Tensor) -> Tensor:
+    return gemm(a, b, "ABh")
 
 
-def multiply_adjoint(a: Tensor, b: Tensor) -> Tensor:
-    return matrix_product(a, b, "AhB")
+def multiply_AhB(a: Tensor, b: Tensor) -> Tensor:
+    return gemm(a, b, "AhB")

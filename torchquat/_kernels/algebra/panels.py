@@ -34,12 +34,12 @@ def add_to_rows_(panel: Tensor, rows: Tensor, matrix: Tensor) -> None:
     panel.scatter_add_(3, _spread(rows, panel), matrix.permute(0, 2, 3, 1))
 
 
-def times(panel: Tensor, matrix: Tensor) -> Tensor:
+def multiply(panel: Tensor, matrix: Tensor) -> Tensor:
     """The panel of P M."""
     return torch.bmm(to_real(matrix).mT, panel.flatten(1, 2)).unflatten(1, (matrix.shape[2], 4))
 
 
-def times_as_matrix(panel: Tensor, matrix: Tensor) -> Tensor:
+def multiply_to_matrix(panel: Tensor, matrix: Tensor) -> Tensor:
     """P M as ``(b, m, n, 4)``, with no transposing pass."""
     return torch.bmm(panel.flatten(1, 2).mT, to_real(matrix)).unflatten(2, (matrix.shape[2], 4))
 

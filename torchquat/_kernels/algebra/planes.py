@@ -29,13 +29,13 @@ def _by_component(q: Tensor) -> Tensor:
     return flatten_batch(q).mT.flatten(1, 2)
 
 
-def product_as_planes(left: Tensor, q: Tensor, count: int) -> Tensor:
+def planes_AB(left: Tensor, q: Tensor, count: int) -> Tensor:
     """The last ``count`` components of L Q."""
     planes = torch.bmm(_left_factor(left, count).mT, _by_component(q))
     return planes.view(*left.shape[:-3], count, left.shape[-3], q.shape[-2])
 
 
-def planes_by_adjoint(planes: Tensor, q: Tensor) -> Tensor:
+def planes_ABh(planes: Tensor, q: Tensor) -> Tensor:
     """A Qᴴ."""
     *batch, count, m, _ = planes.shape
     k = q.shape[-3]
@@ -44,7 +44,7 @@ def planes_by_adjoint(planes: Tensor, q: Tensor) -> Tensor:
     return panel.movedim(-1, -3)
 
 
-def adjoint_by_planes(left: Tensor, planes: Tensor) -> Tensor:
+def planes_AhB(left: Tensor, planes: Tensor) -> Tensor:
     """Lᴴ A."""
     rows = torch.bmm(_left_factor(left, planes.shape[-3]), flatten_batch(planes).flatten(1, 2))
     return rows.view(*left.shape[:-3], left.shape[-2], 4, planes.shape[-1]).mT

@@ -29,10 +29,10 @@ def _empty_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
 def product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     x, y = x.contiguous(), y.contiguous()  # or torch may multiply item by item
     if form == "LQ":
-        return planar.product_as_planes(x, y, planes) if planes else gemm.multiply(x, y)
+        return planar.planes_AB(x, y, planes) if planes else gemm.multiply(x, y)
     if form == "AQh":
-        return (planar.planes_by_adjoint if planes else gemm.multiply_by_adjoint)(x, y)
-    return (planar.adjoint_by_planes if planes else gemm.multiply_adjoint)(x, y)
+        return (planar.planes_ABh if planes else gemm.multiply_ABh)(x, y)
+    return (planar.planes_AhB if planes else gemm.multiply_AhB)(x, y)
 
 
 class _Product(torch.autograd.Function):
@@ -78,12 +78,12 @@ def matmul(left: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
     return _apply(left, q, "LQ", planes)
 
 
-def matmul_adjoint(a: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
+def matmul_ABh(a: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
     """A Qᴴ."""
     return _apply(a, q, "AQh", planes)
 
 
-def adjoint_matmul(left: Tensor, a: Tensor) -> Tensor:
+def matmul_AhB(left: Tensor, a: Tensor) -> Tensor:
     """Lᴴ A."""
     return _apply(left, a, "LhA", 0)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..algebra.gemm import multiply, multiply_by_adjoint
+from ..algebra.gemm import multiply, multiply_ABh
 from ..algebra.indices import take_filled_rows
 from ..algebra.matrices import identity, lower_triangle, real_diagonal_matrix, with_real_diagonal
 from ..algebra.scaling import MATRIX
@@ -17,7 +17,7 @@ def _orthonormalize(rows: Tensor, judged: int, companion: Tensor) -> tuple[Tenso
     work = rows.clone(memory_format=torch.contiguous_format)
     pivots, basis = pivot_rows_(work, rows.shape[1], judged)
     basis = polish(basis, pivots)
-    lower = multiply_by_adjoint(take_filled_rows(rows, pivots), basis)
+    lower = multiply_ABh(take_filled_rows(rows, pivots), basis)
     lower = with_real_diagonal(lower_triangle(lower)) + real_diagonal_matrix((pivots < 0).to(rows))
     solved = solve_real_diagonal(lower, take_filled_rows(companion, pivots), upper=False)
     return basis, solved, pivots
@@ -80,6 +80,6 @@ def soft_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows = flatten_batch(a)
     floor = rounding_floor(rows, rows.shape[1]).double().clamp_min_(torch.finfo(a.dtype).eps)
     rows, damping = rows.double(), floor[..., None, None]
-    gram = multiply_by_adjoint(rows, rows) + damping.square() * _identities(rows)
+    gram = multiply_ABh(rows, rows) + damping.square() * _identities(rows)
     t = solve_real_diagonal(cholesky(gram)[0], _identities(rows), upper=False)
     return restore_batch(a, multiply(t, rows).to(a.dtype), t.to(a.dtype), _has_faded(t, damping))

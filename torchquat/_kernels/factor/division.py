@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.embedding import to_complex_constant, to_real
-from ..algebra.gemm import multiply, multiply_adjoint, multiply_by_adjoint
+from ..algebra.gemm import multiply, multiply_ABh, multiply_AhB
 from ..algebra.matrices import adjoint, identity, real_diagonal_matrix
 from ..algebra.scaling import column_scales, largest_component, scale_of
 from ..algebra.sketch import uniform
@@ -100,7 +100,7 @@ class ByReflectors(Divisor):
 
     def _solve(self, y: Tensor, by_adjoint: bool) -> Tensor:
         if by_adjoint:
-            turned = multiply_adjoint(self._q, adjoint(y) / self._sizes)
+            turned = multiply_AhB(self._q, adjoint(y) / self._sizes)
             return adjoint(solve_real_diagonal(self._r, turned, upper=True))
         halfway = solve_real_diagonal(adjoint(self._r), adjoint(y), upper=False)
         return adjoint(multiply(self._q, halfway) / self._sizes)
@@ -114,7 +114,7 @@ class ByNewtonSchulz(Divisor):
         self._inverse = newton_schulz(self._core, 0.0).pseudoinverse
 
     def _solve(self, y: Tensor, by_adjoint: bool) -> Tensor:
-        return (multiply_by_adjoint if by_adjoint else multiply)(y, self._inverse)
+        return (multiply_ABh if by_adjoint else multiply)(y, self._inverse)
 
 
 def _leading_bits(x: Tensor, dim: int, bits: int) -> Tensor:

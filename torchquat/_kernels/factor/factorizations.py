@@ -16,7 +16,7 @@ from ..algebra.matrices import (
     real_diagonal_matrix,
     upper_triangle,
 )
-from ..algebra.product import adjoint_matmul, chain, matmul
+from ..algebra.product import chain, matmul, matmul_AhB
 from ..runtime.operators import flatten_batch
 from ..runtime.tracing import is_tracked
 from .elimination import pivoted_lu
@@ -51,7 +51,7 @@ class _QR(_SavesResults):
         square, rest = r[..., :k, :], r[..., k:, :]
         grad_square, grad_rest = grad_r[..., :k, :], grad_r[..., k:, :]
         grad_q = grad_q + chain(q, rest, adjoint(grad_rest))
-        middle = matmul(square, adjoint(grad_square)) - adjoint_matmul(grad_q, q)
+        middle = matmul(square, adjoint(grad_square)) - matmul_AhB(grad_q, q)
         grad_x = grad_q + matmul(q, hermitian_from_lower(middle))
         grad_x = solve_triangular_right(adjoint(square), grad_x, upper=False)
         return torch.cat((grad_x, matmul(q, grad_rest)), -2), None
@@ -84,7 +84,7 @@ class _LU(_SavesResults):
         below = solve_triangular_right(upper_h, grad_l[..., k:, :, :], upper=False)
         beside = solve_triangular(lower_h, grad_u[..., k:, :], upper=True, unit=True)
         grad_l = grad_l[..., :k, :, :] - matmul(beside, adjoint(upper[..., k:, :]))
-        grad_u = grad_u[..., :k, :] - adjoint_matmul(lower[..., k:, :, :], below)
+        grad_u = grad_u[..., :k, :] - matmul_AhB(lower[..., k:, :, :], below)
         middle = lower_triangle(matmul(lower_h, lower_triangle(grad_l, -1)), -1)
         middle = middle + upper_triangle(matmul(upper_triangle(grad_u), upper_h))
         grad = solve_triangular(lower_h, middle, upper=True, unit=True)
@@ -127,7 +127,7 @@ class _SVD(_SavesResults):
         # As in torch, the vectors past k are arbitrary and get no gradient.
         u, grad_u = u[..., :k, :], grad_u[..., :k, :]
         vh, grad_vh = vh[..., :k, :, :], grad_vh[..., :k, :, :]
-        left, right = adjoint_matmul(u, grad_u), matmul(grad_vh, adjoint(vh))
+        left, right = matmul_AhB(u, grad_u), matmul(grad_vh, adjoint(vh))
         skew_u, skew_v = _skew(left), -_skew(right)
         middle = _over_gaps(skew_u + skew_v, s) + _over(
             skew_u - skew_v, s[..., None] + s[..., None, :]
@@ -156,7 +156,7 @@ class _Eigh(_SavesResults):
     @staticmethod
     def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
-        middle = _over_gaps(_skew(adjoint_matmul(vectors, grad_vectors)), values) / 2
+        middle = _over_gaps(_skew(matmul_AhB(vectors, grad_vectors)), values) / 2
         return chain(vectors, middle + real_diagonal_matrix(grad_values), adjoint(vectors))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.embedding import to_real
-from ..algebra.gemm import multiply, multiply_by_adjoint
+from ..algebra.gemm import multiply, multiply_ABh
 from ..algebra.indices import packed, take_filled_rows, take_slots
 from ..algebra.matrices import adjoint, identity, real_diagonal_matrix
 from ..algebra.sketch import mix_columns, mix_rows
@@ -65,7 +65,7 @@ def _pivot_one_by_one_(
 
 def polish(basis: Tensor, pivots: Tensor) -> Tensor:
     """One step of Cholesky-QR, which restores what Gram–Schmidt lost of orthogonality."""
-    gram = multiply_by_adjoint(basis, basis) + real_diagonal_matrix((pivots < 0).to(basis.dtype))
+    gram = multiply_ABh(basis, basis) + real_diagonal_matrix((pivots < 0).to(basis.dtype))
     eye = identity(gram.shape[1], gram.shape[1], gram)
     return multiply(solve_real_diagonal(cholesky(gram)[0], eye, upper=False), basis)
 

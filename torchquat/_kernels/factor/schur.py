@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..algebra.embedding import from_complex_columns, to_complex
 from ..algebra.entrywise import conjugate, from_real, hamilton, modulus, phase
-from ..algebra.gemm import multiply, multiply_adjoint
+from ..algebra.gemm import multiply, multiply_AhB
 from ..algebra.indices import take_columns
 from ..algebra.matrices import adjoint, diagonal, identity, lower_triangle, upper_triangle
 from ..algebra.scaling import MATRIX, scale_of
@@ -52,7 +52,7 @@ def _nested_invariant_spaces(a: Tensor) -> Tensor:
     n = a.shape[1]
     # LAPACK balances a matrix first, which can spoil its vectors. A mixed one it leaves alone.
     mixer, _ = householder_qr(uniform(n, 4 * n, a).sub_(0.5).view(1, n, n, 4), n)
-    _, found = torch.linalg.eig(to_complex(multiply_adjoint(mixer, multiply(a, mixer))))
+    _, found = torch.linalg.eig(to_complex(multiply_AhB(mixer, multiply(a, mixer))))
     vectors = multiply(mixer, from_complex_columns(found))
     return householder_qr(take_columns(vectors, pivot_order(vectors)[:, :n]), n)[0]
 
@@ -93,7 +93,7 @@ def schur_form(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rounding = torch.finfo(a.dtype).eps * torch.linalg.vector_norm(t, dim=MATRIX)[:, None]
     while done < n - 1 and len(t):
         turn = _nested_invariant_spaces(t[:, done:, done:])
-        t[:, done:, done:] = multiply_adjoint(turn, t[:, done:, done:])
+        t[:, done:, done:] = multiply_AhB(turn, t[:, done:, done:])
         for matrix in (t, z):
             matrix[:, :, done:] = multiply(matrix[:, :, done:], turn)
         is_cleared = (column_norms(lower_triangle(t[:, done:, done:], -1)) <= 4 * rounding).all(0)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..algebra import embedding
 from ..algebra.entrywise import conjugate, hamilton, phase
 from ..algebra.matrices import adjoint, diagonal, lower_triangle, upper_triangle, with_real_diagonal
-from ..algebra.product import adjoint_matmul, matmul_adjoint
+from ..algebra.product import matmul_ABh, matmul_AhB
 from ..algebra.scaling import scale_of
 from ..runtime.internals import in_forward_mode
 from ..runtime.tracing import is_tracked
@@ -41,7 +41,7 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> Tensor:
         (x,) = ctx.saved_tensors
-        return -matmul_adjoint(adjoint_matmul(x, grad), x)
+        return -matmul_ABh(matmul_AhB(x, grad), x)
 
 
 def inverse(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,7 +85,7 @@ class _Substitution(torch.autograd.Function):
         (a, x), upper, unit = ctx.saved_tensors, ctx.upper, ctx.unit
         for_a, for_b = None, solve_real_diagonal(adjoint(a), grad, upper=not upper, unit=unit)
         if ctx.needs_input_grad[0]:
-            whole = -matmul_adjoint(for_b, x).sum_to_size(a.shape)
+            whole = -matmul_ABh(for_b, x).sum_to_size(a.shape)
             for_a = upper_triangle(whole, unit) if upper else lower_triangle(whole, -unit)
         return for_a, for_b.sum_to_size(ctx.b_shape), None, None
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..algebra.gemm import multiply, multiply_by_adjoint
+from ..algebra.gemm import multiply, multiply_ABh
 from ..algebra.matrices import adjoint
 from ..algebra.sketch import mix_rows
 from .bases import orthonormalize_rows
@@ -12,7 +12,7 @@ def leading_bases(a: Tensor, rank: int, power_iterations: int) -> tuple[Tensor, 
     """Orthonormal or zero rows that span, nearly, the leading left and right singular vectors."""
     right = orthonormalize_rows(mix_rows(a, rank))[0]
     for step in range(power_iterations + 1):
-        left = orthonormalize_rows(adjoint(multiply_by_adjoint(a, right)))[0]
+        left = orthonormalize_rows(adjoint(multiply_ABh(a, right)))[0]
         if step < power_iterations:
             right = orthonormalize_rows(multiply(left, a))[0]
     return left, right

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.matrices import adjoint, diagonal
-from ..algebra.product import adjoint_matmul, chain, matmul, matmul_adjoint
+from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..runtime.internals import in_func_transform
 from ..runtime.tracing import is_tracked
 
@@ -61,8 +61,8 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, change: Tensor) -> tuple[Tensor | None, ...]:
         a, g, u, s, vh = ctx.saved_tensors
-        left, right = adjoint_matmul(u, change), matmul_adjoint(change, vh)
-        p = matmul_adjoint(left, vh)
+        left, right = matmul_AhB(u, change), matmul_ABh(change, vh)
+        p = matmul_ABh(left, vh)
         if not ctx.needs_input_grad[0] or s.numel() == 0:
             return None, diagonal(p)[..., 0], None, None, None, None
         eye = torch.eye(s.shape[-1], dtype=torch.bool, device=s.device)

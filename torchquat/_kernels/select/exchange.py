@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.embedding import to_real
-from ..algebra.gemm import multiply_by_adjoint
+from ..algebra.gemm import multiply_ABh
 from ..algebra.indices import membership, take_rows
 from ..factor.pivoting import rounding_floor
 
@@ -24,7 +24,7 @@ class Span:
     def __init__(self, x: Tensor, target: Tensor, slots: int) -> None:
         self.x = x
         self.width = 4 * x.shape[2]
-        self.residuals = torch.cat((x, multiply_by_adjoint(x, target)), 2)
+        self.residuals = torch.cat((x, multiply_ABh(x, target)), 2)
         self.duals = x.new_zeros(x.shape[0], slots, *self.residuals.shape[2:])
         self.rows = x.new_full((x.shape[0], slots), -1, dtype=torch.int64)
         self.floor = rounding_floor(x, slots)

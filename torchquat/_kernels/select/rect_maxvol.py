@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..algebra import panels
 from ..algebra.embedding import to_real
-from ..algebra.gemm import multiply, multiply_adjoint
+from ..algebra.gemm import multiply, multiply_AhB
 from ..algebra.indices import membership, packed
 from ..algebra.matrices import adjoint, identity
 from ..factor.bases import orthonormalize_rows
@@ -36,10 +36,10 @@ class Goal(NamedTuple):
 def measure(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """W S⁺, the squared lengths of its rows (-inf at ``rows``), and G⁻¹, all computed afresh."""
     q, t = orthonormalize_rows(adjoint(selected))
-    coefficients = panels.times_as_matrix(panel, multiply_adjoint(t, q))
+    coefficients = panels.multiply_to_matrix(panel, multiply_AhB(t, q))
     lengths = row_norms(coefficients).square_()
     lengths.masked_fill_(membership(rows, panel.shape[3]), -torch.inf)
-    return coefficients, lengths, multiply_adjoint(t, t)
+    return coefficients, lengths, multiply_AhB(t, t)
 
 
 def append_row_(gram_inverse: Tensor, row: Tensor, go: Tensor) -> Tensor:

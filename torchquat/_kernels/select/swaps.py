@@ -24,7 +24,7 @@ def pin_rows_(coefficients: Tensor, rows: Tensor) -> None:
 
 def interpolate(basis: Tensor, inverse: Tensor, rows: Tensor) -> Tensor:
     """The panel W S⁻¹ of a well-conditioned basis W, whose selected ``rows`` are S."""
-    coefficients = panels.times(basis, inverse)
+    coefficients = panels.multiply(basis, inverse)
     pin_rows_(coefficients, rows)
     return coefficients
 

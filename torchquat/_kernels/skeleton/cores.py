@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..algebra.indices import take_columns, take_rows
 from ..algebra.matrices import adjoint, identity
-from ..algebra.product import adjoint_matmul, chain, matmul, matmul_adjoint
+from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..algebra.scaling import MATRIX
 from ..factor.bases import damped_basis, soft_basis
 from ..factor.pivoting import rounding_level
@@ -35,7 +35,7 @@ class _KnownProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
-        return None, adjoint_matmul(ctx.saved_tensors[0], grad), None
+        return None, matmul_AhB(ctx.saved_tensors[0], grad), None
 
 
 class _InverseGram(torch.autograd.Function):
@@ -89,7 +89,7 @@ class RowSpace:
 
     def pseudoinverse(self) -> Tensor:
         """X⁺ if X's rows are independent; otherwise an inverse that leaves out the spare rows."""
-        return adjoint_matmul(self.q, self.weigh(self.t))
+        return matmul_AhB(self.q, self.weigh(self.t))
 
 
 def reproduction_level(rank: int, like: Tensor) -> float:
@@ -134,27 +134,27 @@ def cross_skeleton(c: Tensor, r: Tensor, rows: Tensor) -> Skeleton:
         left,
         right,
         space.is_deficient,
-        lambda: adjoint_matmul(space.t, dual),
-        lambda: [matmul(left, dual), adjoint_matmul(right, space.t)],
+        lambda: matmul_AhB(space.t, dual),
+        lambda: [matmul(left, dual), matmul_AhB(right, space.t)],
     )
 
 
 def projection_skeleton(
-    c: Tensor, r: Tensor, a_by_adjoint: Callable[[Tensor], Tensor], *, soft: bool = False
+    c: Tensor, r: Tensor, a_times_qh: Callable[[Tensor], Tensor], *, soft: bool = False
 ) -> Skeleton:
     """U = C⁺ A R⁺. All that it needs of A is one product, A qᴴ.
 
     ``soft`` bases are faster, but only for float32, and give no usable ``core()``.
     """
     columns, rows = RowSpace(adjoint(c), soft=soft), RowSpace(r, soft=soft)
-    av = a_by_adjoint(rows.q)
+    av = a_times_qh(rows.q)
     middle = rows.weigh(columns.weigh(matmul(columns.q, av)), left=False)
-    left = adjoint_matmul(columns.q, middle)
+    left = matmul_AhB(columns.q, middle)
     return Skeleton(
         left,
         rows.q,
         columns.is_deficient,
-        lambda: matmul(adjoint_matmul(columns.t, middle), rows.t),
+        lambda: matmul(matmul_AhB(columns.t, middle), rows.t),
         lambda: [*map(adjoint, (columns.q, columns.t, rows.q, rows.t)), av - left, middle],
     )
 
@@ -163,4 +163,4 @@ def skeleton(a: Tensor, rows: Tensor, columns: Tensor, core: str) -> Skeleton:
     c, r = take_columns(a, columns), take_rows(a, rows)
     if core == "cross":
         return cross_skeleton(c, r, rows)
-    return projection_skeleton(c, r, lambda q: matmul_adjoint(a, q))
+    return projection_skeleton(c, r, lambda q: matmul_ABh(a, q))

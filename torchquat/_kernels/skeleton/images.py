@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra.gemm import multiply, multiply_adjoint, multiply_by_adjoint
+from ..algebra.gemm import multiply, multiply_ABh, multiply_AhB
 from ..algebra.matrices import adjoint
-from ..algebra.planes import adjoint_by_planes, planes_by_adjoint, product_as_planes
-from ..algebra.product import matmul, matmul_adjoint
+from ..algebra.planes import planes_AB, planes_ABh, planes_AhB
+from ..algebra.product import matmul, matmul_ABh
 from ..runtime.operators import operator
 from ..runtime.tracing import is_tracked, is_transformed
 from .cores import Skeleton, cross_skeleton, projection_skeleton
@@ -42,7 +42,7 @@ def _by_formula(
         parts = projection_skeleton(
             c,
             r,
-            lambda q: matmul_adjoint(planes, q, planes=count) / scale,
+            lambda q: matmul_ABh(planes, q, planes=count) / scale,
             soft=planes.dtype == torch.float32,
         )
     output = matmul(parts.left * scale, parts.right, planes=count)
@@ -85,24 +85,24 @@ def _projection_gradients(grad: Tensor, planes: Tensor, scale: Tensor, kept: Any
     """With N = Uᴴ G V, A gets U N Vᴴ, and C gets ((G V − U N) Mᴴ + (A V − U M) Nᴴ) Tᴴ."""
     u, t, v, t_rows, a_beside_u, m = kept
     vh = adjoint(v)
-    gv = planes_by_adjoint(grad, vh)
-    n = multiply_adjoint(u, gv)
+    gv = planes_ABh(grad, vh)
+    n = multiply_AhB(u, gv)
     un = multiply(u, n)
-    for_c = multiply_by_adjoint(gv - un, m) + multiply_by_adjoint(a_beside_u, n)
-    g_beside_v = adjoint_by_planes(u, grad) - multiply(n, vh)
-    a_beside_v = adjoint_by_planes(u, planes) / scale - multiply(m, vh)
-    for_r = multiply_adjoint(m, g_beside_v) + multiply_adjoint(n, a_beside_v)
-    direct = product_as_planes(un, vh, planes.shape[1])
-    return direct, multiply_by_adjoint(for_c, t), multiply(t_rows, for_r)
+    for_c = multiply_ABh(gv - un, m) + multiply_ABh(a_beside_u, n)
+    g_beside_v = planes_AhB(u, grad) - multiply(n, vh)
+    a_beside_v = planes_AhB(u, planes) / scale - multiply(m, vh)
+    for_r = multiply_AhB(m, g_beside_v) + multiply_AhB(n, a_beside_v)
+    direct = planes_AB(un, vh, planes.shape[1])
+    return direct, multiply_ABh(for_c, t), multiply(t_rows, for_r)
 
 
 def _cross_gradients(grad: Tensor, rows: Tensor, kept: Any) -> Gradients:
     """With X = C B⁺ and K = B⁺ R, C gets G Kᴴ, R gets Xᴴ G, and B = C[rows] gets −Xᴴ G Kᴴ."""
     x, k_adjoint = kept
-    for_c = planes_by_adjoint(grad, adjoint(k_adjoint)).contiguous()
-    for_b = -multiply_adjoint(x, for_c)
+    for_c = planes_ABh(grad, adjoint(k_adjoint)).contiguous()
+    for_b = -multiply_AhB(x, for_c)
     for_c.scatter_add_(1, rows[..., None, None].expand_as(for_b), for_b)
-    return torch.zeros_like(grad), for_c, adjoint_by_planes(x, grad)
+    return torch.zeros_like(grad), for_c, planes_AhB(x, grad)
 
 
 def _empty_gradient(grad: Tensor, *_: Any) -> Tensor:

@@ -11,6 +11,7 @@ from ..layout import Matrix
 from .memory import load, overwrite, store
 from .quaternions import (
     Block,
+    hamilton,
     minus,
     plus,
     real,
@@ -19,7 +20,6 @@ from .quaternions import (
     scaled_conjugate,
     squares,
     summed,
-    times,
 )
 from .scores import winner
 
@@ -71,10 +71,10 @@ def _clean_and_compare(
     for top in range(0, stack.rows, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         tile = load(stack, item, i, j)
-        x = minus(load(stack, item, i, column), summed(times(tile, shares), 1))
+        x = minus(load(stack, item, i, column), summed(hamilton(tile, shares), 1))
         overwrite(stack, item, i, column, x)
         weight = tl.where(i < height, 1, tl.where(i < height + stack.columns, damping, 0))
-        products = times(scaled_conjugate(x, weight), tile)
+        products = hamilton(scaled_conjugate(x, weight), tile)
         overlaps = plus(overlaps, replaced(products, j == column, squares(x) * weight))
     tl.debug_barrier()
     return summed(overlaps, 0)
@@ -98,7 +98,7 @@ def _remove_column(
     for top in range(0, stack.rows, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         tile = replaced(load(stack, item, i, j), j == column, 0)
-        tile = minus(tile, times(load(stack, item, i, column), shares))
+        tile = minus(tile, hamilton(load(stack, item, i, column), shares))
         overwrite(stack, item, i, j, tile)
         lengths += tl.where((i < height) & (j > column), squares(tile), 0)
     tl.debug_barrier()

@@ -9,7 +9,7 @@ import triton.language as tl
 
 from ..layout import Matrix
 from .memory import load, overwrite
-from .quaternions import Block, minus, replaced, scaled_conjugate, squares, summed, times
+from .quaternions import Block, hamilton, minus, replaced, scaled_conjugate, squares, summed
 from .scores import improved, nobody, winner
 
 
@@ -50,15 +50,15 @@ def take_row(
     for top in range(start, stop, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         rest = load(residual, item, i, j)
-        share = summed(times(rest, dual), 1)
+        share = summed(hamilton(rest, dual), 1)
         # The pivot's own rounding goes, or it could be picked again.
-        rest = replaced(minus(rest, times(share, direction)), i == pivot, 0)
+        rest = replaced(minus(rest, hamilton(share, direction)), i == pivot, 0)
         overwrite(residual, item, i, j, rest)
         lengths = tl.sum(squares(rest), 1, keep_dims=True)
         energy += lengths
         longest = improved(longest, tl.where(anywhere | is_among(i, allowed), lengths, 0), i)
         if coefficients.data is not None:
-            tile = minus(load(coefficients, item, i, j), times(share, weights))
+            tile = minus(load(coefficients, item, i, j), hamilton(share, weights))
             tile = replaced(tile, i == pivot, (j == slot).to(DTYPE))
             overwrite(coefficients, item, i, j, tile)
             largest = improved(largest, tl.max(squares(tile), 1, keep_dims=True), i)
@@ -93,12 +93,12 @@ def swap_row(
     size = tl.where(pivot >= 0, head.score, float("inf"))
     inverse = scaled_conjugate(summed(replaced(weights, j != slot, 0), 1), 1 / size)
     # Column q becomes C[:, q] C[p, q]⁻¹. From zero, nothing cancels on the way.
-    update = times(inverse, replaced(weights, j == slot, -1))
+    update = hamilton(inverse, replaced(weights, j == slot, -1))
     largest = nobody(ROWS, DTYPE)
     for top in range(start, stop, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         tile = replaced(load(coefficients, item, i, j), j == slot, 0)
-        tile = minus(tile, times(load(coefficients, item, i, slot), update))
+        tile = minus(tile, hamilton(load(coefficients, item, i, slot), update))
         tile = replaced(tile, i == pivot, (j == slot).to(DTYPE))
         overwrite(coefficients, item, i, j, tile)
         largest = improved(largest, tl.max(squares(tile), 1, keep_dims=True), i)

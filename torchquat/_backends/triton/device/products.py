@@ -5,7 +5,7 @@ import triton.language as tl
 
 from ..layout import Matrix
 from .memory import load_components, store_components
-from .quaternions import Block, times
+from .quaternions import Block, hamilton
 
 
 @triton.jit
@@ -19,7 +19,7 @@ def entrywise(
     SIZE: tl.constexpr,
 ) -> None:
     i = tl.program_id(0).to(tl.int64) * SIZE + tl.arange(0, SIZE)
-    product = times(
+    product = hamilton(
         _interleaved(p, i * p_stride, i < count), _interleaved(q, i * q_stride, i < count)
     )
     both = tl.join(tl.join(product.w, product.y), tl.join(product.x, product.z))

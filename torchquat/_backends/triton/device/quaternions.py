@@ -20,7 +20,7 @@ def real(w: tl.tensor) -> Block:
 
 
 @triton.jit
-def times(p: Block, q: Block) -> Block:
+def hamilton(p: Block, q: Block) -> Block:
     return Block(
         p.w * q.w - p.x * q.x - p.y * q.y - p.z * q.z,
         p.w * q.x + p.x * q.w + p.y * q.z - p.z * q.y,

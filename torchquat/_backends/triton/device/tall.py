@@ -10,7 +10,7 @@ import triton.language as tl
 from ..layout import Ballot, Matrix
 from .memory import load, store
 from .passes import swap_row, take_row
-from .quaternions import minus, plus, scaled, scaled_conjugate, squares, summed, times
+from .quaternions import hamilton, minus, plus, scaled, scaled_conjugate, squares, summed
 from .scores import Best, improved, nobody, winner
 
 
@@ -151,14 +151,14 @@ def append_step(
     u = scaled(row, 0)
     for top in range(0, w.columns, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
-        u = plus(u, summed(times(load(w, item, pivot, i), load(last_inverse, item, i, j)), 0))
+        u = plus(u, summed(hamilton(load(w, item, pivot, i), load(last_inverse, item, i, j)), 0))
     d = 1 + tl.maximum(tl.sum(u.w * row.w + u.x * row.x + u.y * row.y + u.z * row.z), 0)
     if part == 0:
         for top in range(0, w.columns, ROWS):
             i = top + tl.arange(0, ROWS)[:, None]
             tile = load(last_inverse, item, i, j)
-            column = summed(times(tile, scaled_conjugate(row, 1 / d)), 1)
-            store(following_inverse, item, i, j, minus(tile, times(column, u)))
+            column = summed(hamilton(tile, scaled_conjugate(row, 1 / d)), 1)
+            store(following_inverse, item, i, j, minus(tile, hamilton(column, u)))
         tl.store(added + item, pivot)
     dual = scaled_conjugate(u, 1 / tl.sqrt(d))
     longest = nobody(ROWS, d.dtype)
@@ -166,7 +166,7 @@ def append_step(
         i = top + tl.arange(0, ROWS)[:, None]
         places = lengths + item.to(tl.int64) * w.rows + i
         left = tl.load(places, i < stop, float("-inf"))
-        left -= squares(summed(times(load(w, item, i, j), dual), 1))
+        left -= squares(summed(hamilton(load(w, item, i, j), dual), 1))
         left = tl.where(i == pivot, float("-inf"), left)
         tl.debug_barrier()
         tl.store(places, left, i < stop)

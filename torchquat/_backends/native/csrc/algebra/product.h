@@ -158,7 +158,7 @@ TORCHQUAT_INLINE void inner_tile(const Panel<T> v, const Panel<T> panel,
 
 // Lᴴ R.
 template <class T>
-Entries<T> inner(Panel<T> left, Panel<T> right) {
+Entries<T> product_AhB(Panel<T> left, Panel<T> right) {
   Entries<T> result(left.columns, right.columns);
   for_ranges(right.columns, left.blocks() * left.columns, tile_width, [&](Index begin, Index end) {
     for_tiles(begin, end, [&](auto width, Index j) {

@@ -62,7 +62,7 @@ void tridiagonalize(Panel<T> work, Strided<T> unitary, Matrix<T> band) {
     const Panel<T> v = work.column(j).from_row(j + 1),
                    rest = work.column_range(j + 1, n).from_row(j + 1);
     const Index offset = (j + 1) % lanes<T>;
-    const Entries<T> p = inner(v, rest), rows(2, rest.columns);
+    const Entries<T> p = product_AhB(v, rest), rows(2, rest.columns);
     T overlap = 0;
     for (Index t = 0; t < rest.columns; ++t) overlap += (p(0, t) * v.get(offset + t, 0)).w;
     const OwnedPanel<T> pair(v.rows, 2);

@@ -39,7 +39,7 @@ class Basis {
       std::swap(lengths[rank], lengths[pivot]);
       const Panel<T> earlier = stack_.column_range(0, rank), column = stack_.column(rank);
       const Panel<T> counted_column = column.block_range(0, counted);
-      const Entries<T> overlaps = adjoint(inner(counted_column, earlier));
+      const Entries<T> overlaps = adjoint(product_AhB(counted_column, earlier));
       for_each(column.blocks(), rank, [&](Index b) {
         column(b, 0) = column(b, 0) - times_column(earlier.block_range(b, b + 1), overlaps.data);
       });

@@ -38,7 +38,7 @@ class Span {
   void fit(Panel<T> target, Index sweeps) {
     const OwnedPanel<T> outside(target.rows, target.columns);
     outside.assign(target);
-    multiply(used(basis), inner(used(basis), target), outside, Into::subtract);
+    multiply(used(basis), product_AhB(used(basis), target), outside, Into::subtract);
     overlaps_ = times(outside);
     while (filled_ < Index(rows.size()) && choose(filled_, target)) ++filled_;
     for (Index sweep = 0; sweep < sweeps; ++sweep) {
@@ -92,8 +92,8 @@ class Span {
   OwnedPanel<T> residual_of(Index row, const Direction& freed) const {
     OwnedPanel<T> residual = read(source_.adjoint().column_range(row, row + 1));
     for (int pass = 0; pass < 2; ++pass) {
-      const Entries<T> inside = adjoint(inner(residual, used(basis))),
-                       spared = inner(freed.vector, residual);
+      const Entries<T> inside = adjoint(product_AhB(residual, used(basis))),
+                       spared = product_AhB(freed.vector, residual);
       multiply(used(basis), inside, residual, Into::subtract);
       multiply(freed.vector, spared, residual, Into::add);
     }
@@ -113,7 +113,7 @@ class Span {
       return product(panel.column_range(first, width), u.part(first, 0, width - first, 1));
     };
     Direction freed{along_dual(basis), along_dual(coordinates), {0, 0}};
-    freed.overlap = inner(freed.vector, target);
+    freed.overlap = product_AhB(freed.vector, target);
 
     const Index row = best_row(freed, slot);
     if (row < 0 || row == rows[slot]) return false;
@@ -122,7 +122,7 @@ class Span {
     if (!(length > floor_)) return false;
     taken.vector.scale(1 / length);
     taken.image = times(taken.vector);
-    taken.overlap = inner(taken.vector, target);
+    taken.overlap = product_AhB(taken.vector, target);
 
     if (slot < filled_) multiply(freed.image, freed.overlap, overlaps_, Into::add);
     multiply(taken.image, taken.overlap, overlaps_, Into::subtract);
@@ -134,7 +134,8 @@ class Span {
     multiply(taken.vector, turn, basis.column_range(first, width), Into::add);
     multiply(taken.image, turn, coordinates.column_range(first, width), Into::add);
     const OwnedPanel<T> entering = panel_of(adjoint(take_rows(coordinates, {row})));
-    exchange(duals_, slot, row_of(panel_of(inner(entering, duals_)), 0), Scores<T>(duals_.rows));
+    exchange(duals_, slot, row_of(panel_of(product_AhB(entering, duals_)), 0),
+             Scores<T>(duals_.rows));
     rows[slot] = row;
     return true;
   }

@@ -56,7 +56,7 @@ struct Projection {
       : columns(column_basis(a, at[1])),
         rows(column_basis(a.adjoint(), at[0])),
         av(product(a, entries_of(rows.q()))),
-        middle(inner(columns.q(), av)),
+        middle(product_AhB(columns.q(), av)),
         left(product(columns.q(), middle)) {}
 
   bool is_deficient() const { return columns.is_deficient; }
@@ -85,7 +85,7 @@ struct Projection {
     };
 
     const OwnedPanel<T> g_beside_u = product(grad, entries_of(v));
-    const Entries<T> n = inner(u, g_beside_u), n_adjoint = adjoint(n);
+    const Entries<T> n = product_AhB(u, g_beside_u), n_adjoint = adjoint(n);
     const OwnedPanel<T> un = product(u, n);
     g_beside_u.subtract(un);
     write_product(v, adjoint(un), out.adjoint());
@@ -132,7 +132,7 @@ struct Interpolation {
                        Strided<T> out) {
     const OwnedPanel<T> x = kept.pop(a.rows), k_adjoint = kept.pop(a.columns);
     const OwnedPanel<T> for_columns = product(grad, entries_of(k_adjoint));
-    const Entries<T> for_core = inner(x, for_columns);
+    const Entries<T> for_core = product_AhB(x, for_columns);
     for (Index i = 0; i < for_core.rows; ++i) {
       for (Index j = 0; j < for_core.columns; ++j)
         for_columns.set(at[0][i], j, for_columns.get(at[0][i], j) - for_core(i, j));
