@@ -46,7 +46,7 @@ def tall(m: int, k: int, dtype: torch.dtype) -> None:
     a = tq.zeros(1, m, k, dtype=dtype).components
     rows = KERNELS["tall_maxvol"](a, 0.05, 1, None, False).rows
     panel = a.permute(0, 2, 3, 1).contiguous()
-    KERNELS["grow_"](panel, a[:, :, 0, 0], a[:, :k], rows, Goal(1.0, k, m))
+    KERNELS["append_rows_"](panel, a[:, :, 0, 0], a[:, :k], rows, Goal(1.0, k, m))
     KERNELS["orthonormalize_rows"](panel.new_zeros(1, k, 2 * k + 1, 4))
     KERNELS["entrywise_product"](a, a)
 

@@ -14,8 +14,8 @@ NATIVE = list(INSTRUCTION_SETS)
 
 
 def require_native():
-    if obstacle := LIBRARY.obstacle():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(obstacle)
+    if reason := LIBRARY.why_unavailable():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 @contextlib.contextmanager
@@ -45,7 +45,7 @@ def on_both(instruction_set, function):
 
 
 # The everyday suite takes the path that this CPU gets.
-_WIDEST = "portable" if LIBRARY.obstacle() else LIBRARY.instruction_sets()[0]
+_WIDEST = "portable" if LIBRARY.why_unavailable() else LIBRARY.instruction_sets()[0]
 _PATHS = [pytest.param(name, marks=[] if name == _WIDEST else pytest.mark.slow) for name in NATIVE]
 every_native_path = pytest.mark.parametrize("path", _PATHS)
 every_backend = pytest.mark.parametrize("backend", [*_PATHS, "torch"])

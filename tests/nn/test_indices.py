@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 import torchquat as tq
 from tests.backend_choice import using
 from tests.samples import DEVICES
-from torchquat.nn import _draws, _given
+from torchquat.nn import _given_indices, _random_indices
 
 random_methods = pytest.mark.parametrize("method", ["random", "tensor_cur"])
 both_checkpoints = pytest.mark.parametrize("reentrant", [False, True])
@@ -39,7 +39,7 @@ def assert_nan_in_the_middle_image_alone(layer, function, device="cpu"):
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_bad_index_on_a_device_gives_nan(core, backend, device, monkeypatch):
     if device == "cpu":
-        monkeypatch.setattr(_given, "_is_readable", lambda indices: False)
+        monkeypatch.setattr(_given_indices, "_is_readable", lambda indices: False)
     with using(backend):
         layer = tq.nn.CUR(2, core=core)
         assert_nan_in_the_middle_image_alone(layer, layer, device)
@@ -160,8 +160,8 @@ def test_a_checkpoint_that_can_not_be_repeated_is_an_error(reentrant, monkeypatc
     unpreserved = checkpoint(layer, images, use_reentrant=reentrant, preserve_rng_state=False)
     with pytest.raises(RuntimeError, match="preserve_rng_state=True"):
         unpreserved.sum().backward()
-    monkeypatch.setattr(_draws, "_MOST_STATES", 2)
-    monkeypatch.setattr(_draws, "_states", type(_draws._states)())
+    monkeypatch.setattr(_random_indices, "_MOST_STATES", 2)
+    monkeypatch.setattr(_random_indices, "_states", type(_random_indices._states)())
     outputs = [checkpoint(layer, images, use_reentrant=reentrant) for _ in range(3)]
     outputs[1].sum().backward()
     with pytest.raises(RuntimeError, match="at most 2 draws"):

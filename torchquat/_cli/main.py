@@ -21,9 +21,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _back_end(device_type: str) -> str:
-    chosen, obstacle = choice_for(device_type)
+    chosen, reason = choice_for(device_type)
     if chosen is None:
-        return f"torch, since {obstacle}" if obstacle else "torch"
+        return f"torch, since {reason}" if reason else "torch"
     return f"{chosen.name} ({LIBRARY.instruction_set})" if device_type == "cpu" else chosen.name
 
 

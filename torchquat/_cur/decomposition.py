@@ -23,7 +23,7 @@ def _as_identity_below_the_rank(
     """Where there is rank to spare, take the derivative from A itself instead of the factors."""
     if not (is_tracked(matrices.given) and parts.is_deficient.any()):
         return parts, None
-    spare = parts.has_rank_to_spare(parts.product(), matrices.values)[:, None, None, None]
+    spare = parts.is_exact_at_lower_rank(parts.product(), matrices.values)[:, None, None, None]
     left, right = (torch.where(spare, part.detach(), part) for part in (parts.left, parts.right))
     identity = (matrices.given - matrices.given.detach()) * spare
     return parts._replace(left=left, right=right), matrices.quaternions(identity)

@@ -60,7 +60,7 @@ def predict(windows: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     units = torch.eye(4, dtype=own.dtype, device=own.device)
     mean = (rows.flatten(2) @ (weights[..., None] * units).flatten(1, 2))[:, :, None]
     deviations = rows.sub_(mean).mul_(gains.repeat(1, 1, 4)[:, None]).mul_(present[..., None, None])
-    surprise = own.take_along_dim(seen[..., None], 1)[:, :, None] - mean
+    innovation = own.take_along_dim(seen[..., None], 1)[:, :, None] - mean
 
     side = windows.shape[-1] - 2 * REACH
     positions = _positions(side, windows)
@@ -68,7 +68,7 @@ def predict(windows: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     gram = multiply_ABh(deviations, deviations)
     gram[..., 0] += prior.take_along_dim(seen[:, None], 2) * present[:, None]
     gram[..., 0] += torch.diag_embed(1 - present)
-    z = _solve_positive(gram, surprise * present[..., None, None])
+    z = _solve_positive(gram, innovation * present[..., None, None])
 
     # The mean and D Dᴴ z are both combinations of the patches themselves.
     shares = multiply_AhB(deviations, z)[:, :, 0] * gains

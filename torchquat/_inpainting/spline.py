@@ -27,10 +27,10 @@ def _relaxed(x: Tensor, known: Tensor) -> Tensor:
     residual = -force(x)
     direction, size = residual.clone(), residual.square().sum()
     for _ in range(_STEPS):
-        pushed = force(direction)
-        step = divide_or_zero(size, (direction * pushed).sum())
+        curved = force(direction)
+        step = divide_or_zero(size, (direction * curved).sum())
         x.addcmul_(direction, step)
-        residual.addcmul_(pushed, -step)
+        residual.addcmul_(curved, -step)
         previous, size = size, residual.square().sum()
         direction.mul_(divide_or_zero(size, previous)).add_(residual)
     return x

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
 from .._kernels.algebra.indices import complete, largest, take_columns, take_rows
-from .._kernels.factor.division import ByNewtonSchulz, Divisor, ThroughPhi
+from .._kernels.factor.division import Divisor, LUDivisor, NewtonSchulzDivisor
 from .._kernels.factor.pivoting import column_norms, row_norms
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import not_compiled
-from .._kernels.select.gmva import alternating_maxvol
+from .._kernels.select.gmva import gmva as gmva_search
 from .._kernels.select.greedy_maxvol import (
     CrossSelection,
     pivot_start,
@@ -22,7 +22,7 @@ from .._kernels.select.tall_maxvol import default_max_swaps
 from .inputs import Matrices
 from .results import GreedyMaxVolResult
 
-_INVERSIONS: dict[str, type[Divisor]] = {"phi": ThroughPhi, "newton_schulz": ByNewtonSchulz}
+_INVERSIONS: dict[str, type[Divisor]] = {"phi": LUDivisor, "newton_schulz": NewtonSchulzDivisor}
 
 
 @without_autograd
@@ -113,5 +113,5 @@ def gmva(
     rank = matrices.check_rank(rank)
     sweeps = default_max_swaps(rank) if max_sweeps is None else integer(max_sweeps, "max_sweeps", 0)
     options = integer(candidates, "candidates", 1), nonnegative(eps, "eps"), sweeps
-    search = without_autograd(alternating_maxvol)
+    search = without_autograd(gmva_search)
     return _result(matrices, search(matrices.values, _start(matrices, rank, init), *options))

@@ -18,7 +18,7 @@ from .._kernels.select.rect_maxvol import (
     rectangular_maxvol,
     trimmed,
 )
-from .._kernels.select.swaps import pin_rows_
+from .._kernels.select.swaps import set_unit_rows_
 from .._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
 from .._kernels.skeleton.cores import RowSpace
 from .inputs import Matrices
@@ -74,7 +74,7 @@ def maxvol(
     all_rows, coefficients = found.rows, found.coefficients
     if (all_rows < 0).any():
         all_rows = complete(all_rows, matrices.m)
-        pin_rows_(coefficients.permute(0, 2, 3, 1), all_rows)
+        set_unit_rows_(coefficients.permute(0, 2, 3, 1), all_rows)
     return MaxVolResult(
         rows=matrices.restore(all_rows),
         coefficients=matrices.quaternions(

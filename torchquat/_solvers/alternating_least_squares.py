@@ -11,7 +11,7 @@ from torch import Tensor
 from .._kernels.algebra.gemm import multiply, multiply_ABh, multiply_AhB
 from .._kernels.algebra.matrices import adjoint, transposed
 from .._kernels.algebra.scaling import divide_or_zero
-from .._kernels.algebra.sketch import mix_rows
+from .._kernels.algebra.sketch import sketch_rows
 from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.spectral import band_svd
 
@@ -36,13 +36,13 @@ def _fit_rows(a: Tensor, mask: Tensor, x: Tensor, basis: Tensor, penalty: Tensor
     direction = divide_or_zero(residual, diagonal)
     first_size = size = _row_products(residual, direction)
     for _ in range(_INNER_STEPS):
-        pushed = multiply_ABh(multiply(direction, basis).mul_(mask), basis)
-        pushed += penalty * direction
-        curvature = _row_products(direction, pushed)
+        normal_product = multiply_ABh(multiply(direction, basis).mul_(mask), basis)
+        normal_product += penalty * direction
+        curvature = _row_products(direction, normal_product)
         # A row that is solved, or has too few known entries, would divide rounding by rounding.
         is_curved = curvature > eps * _row_products(direction, diagonal * direction)
         step = torch.where((size > eps * first_size) & is_curved, size / curvature, 0.0)
-        x, residual = x + step * direction, residual - step * pushed
+        x, residual = x + step * direction, residual - step * normal_product
         scaled = divide_or_zero(residual, diagonal)
         previous, size = size, _row_products(residual, scaled)
         direction = scaled + divide_or_zero(size, previous) * direction
@@ -50,12 +50,12 @@ def _fit_rows(a: Tensor, mask: Tensor, x: Tensor, basis: Tensor, penalty: Tensor
 
 
 def _half_sweep(a: Tensor, mask: Tensor, factors: Factors, damping: Tensor) -> Factors:
-    """Fit the left factor anew, and return the SVD of the adjoint, whose turn is next."""
+    """Fit the left factor anew, and return the SVD of the adjoint, which is fitted next."""
     u, s, vh = factors
     values, share = s[:, None, :, None], mask.mean((1, 2, 3), keepdim=True)
     penalty = share * divide_or_zero(damping, values.hypot(damping)).square()
-    u, s, turn = band_svd(_fit_rows(a, mask, u * values, vh, penalty), False)
-    return adjoint(multiply(turn, vh)), s, adjoint(u)
+    u, s, rotation = band_svd(_fit_rows(a, mask, u * values, vh, penalty), False)
+    return adjoint(multiply(rotation, vh)), s, adjoint(u)
 
 
 def complete_matrices(
@@ -67,22 +67,22 @@ def complete_matrices(
     """
     a_adjoint, mask_transposed = adjoint(a), transposed(mask)
     size, share = _length(a), mask.mean((1, 2, 3), keepdim=True)
-    vh = adjoint(householder_qr(adjoint(mix_rows(a, rank)), rank)[0])
-    u, s, turn = band_svd(multiply_ABh(a, vh), False)
-    vh, damping = multiply(turn, vh), divide_or_zero(size, share)
+    vh = adjoint(householder_qr(adjoint(sketch_rows(a, rank)), rank)[0])
+    u, s, rotation = band_svd(multiply_ABh(a, vh), False)
+    vh, damping = multiply(rotation, vh), divide_or_zero(size, share)
     iterations = torch.zeros_like(size, dtype=torch.int64)
     for sweep in range(max_iter + 1):
         error = a - multiply(u * s[:, None, :, None], vh).mul_(mask)
         misfit = _length(error)
-        slope = _length(multiply_ABh(error, vh)).hypot(_length(multiply_AhB(u, error)))
-        # On the way to an exact fit the slope is small too, but not beside the misfit.
-        converged = (misfit <= rtol * size) | (slope <= (rtol * size).minimum(0.1 * misfit))
+        gradient = _length(multiply_ABh(error, vh)).hypot(_length(multiply_AhB(u, error)))
+        # On the way to an exact fit the gradient is small too, but not beside the misfit.
+        converged = (misfit <= rtol * size) | (gradient <= (rtol * size).minimum(0.1 * misfit))
         if sweep == max_iter or converged.all():
             break
         # λ follows what the factors can still gain, and must reach zero even if that stalls.
-        damping = divide_or_zero(slope, 2 * share).clamp(0.5 * damping, 0.9 * damping)
-        turned = _half_sweep(a, mask, (u, s, vh), damping)
-        new_u, new_s, new_vh = _half_sweep(a_adjoint, mask_transposed, turned, damping)
+        damping = divide_or_zero(gradient, 2 * share).clamp(0.5 * damping, 0.9 * damping)
+        transposed_factors = _half_sweep(a, mask, (u, s, vh), damping)
+        new_u, new_s, new_vh = _half_sweep(a_adjoint, mask_transposed, transposed_factors, damping)
         u, vh = torch.where(converged, u, new_u), torch.where(converged, vh, new_vh)
         s = torch.where(converged[:, 0, 0], s, new_s)
         iterations += ~converged

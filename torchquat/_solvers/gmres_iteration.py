@@ -60,7 +60,7 @@ class Gmres:
         self.eps, self.tiny = torch.finfo(b.dtype).eps, torch.finfo(b.dtype).tiny
         self.table = _inner_product_table(b)
         self.basis = b.new_empty(len(self.b), restart, *self.b.shape[1:])
-        self.gain = b.new_zeros(len(self.b), 1, 1)  # a lower estimate of ‖A M‖
+        self.norm_estimate = b.new_zeros(len(self.b), 1, 1)  # a lower estimate of ‖A M‖
 
     def _planes(self, columns: Tensor) -> Tensor:
         return (
@@ -89,7 +89,9 @@ class Gmres:
         for k in range(1, most + 1):
             w = self._planes(self.a(self.m(self._columns(self.basis[:, k - 1]))))
             basis = self.basis[:, :k].flatten(1, 2)
-            self.gain = self.gain.maximum(vector_norm(w, dim=(1, 2), keepdim=True))
+            self.norm_estimate = self.norm_estimate.maximum(
+                vector_norm(w, dim=(1, 2), keepdim=True)
+            )
             h = self._remove_span_(w, basis) + self._remove_span_(w, basis)  # twice is enough
             below = _length(w)
             column = columns[:, k - 1].zero_()
@@ -98,7 +100,7 @@ class Gmres:
             null_row /= vector_norm(null_row, dim=2, keepdim=True).clamp_min_(self.tiny)
             steps += running
             running &= (null_row[..., :1].abs() > goal) & (steps < budget)
-            running &= below > self.eps * self.gain  # else the space is exhausted
+            running &= below > self.eps * self.norm_estimate  # else the space is exhausted
             if k == most or not running.any():
                 break
             # A problem that has stopped goes on with zeros.
@@ -108,7 +110,7 @@ class Gmres:
     def _cycle(self, start: Tensor, goal: Tensor, budget: Tensor) -> tuple[Tensor, Tensor]:
         """The correction for a unit residual, and the steps that it took."""
         hessenberg, steps = self._arnoldi(start, goal, budget)
-        y = _coefficients(hessenberg, steps[:, 0], self.eps * self.gain[:, 0])
+        y = _coefficients(hessenberg, steps[:, 0], self.eps * self.norm_estimate[:, 0])
         combined = embedding.to_real(y).mT @ self.basis[:, : y.shape[1]].flatten(1, 2)
         return self._planes(self.m(self._columns(combined))), steps
 

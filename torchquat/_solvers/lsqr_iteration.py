@@ -49,7 +49,10 @@ class Lsqr:
         self.x = b.new_zeros(b.shape[0], a.column_sizes.shape[1], b.shape[2], 4)
         self.iterations = torch.zeros_like(self.b_size, dtype=torch.int64)
         # Lower estimates of ‖A T‖ and of the rounding in applying it, from the vectors met so far.
-        self.gain, self.blur = torch.zeros_like(self.b_size), torch.zeros_like(self.b_size)
+        self.norm_estimate, self.rounding_error = (
+            torch.zeros_like(self.b_size),
+            torch.zeros_like(self.b_size),
+        )
 
     def _rounding(self, x: Tensor) -> Tensor:
         """The size of the rounding in A x, whatever the units of A's columns."""
@@ -61,9 +64,9 @@ class Lsqr:
     def _is_solved(self, residual: Tensor, gradient: Tensor) -> Tensor:
         """Whether ‖r‖ or ‖(A T)ᴴ r‖ is within rtol, or within the rounding of its computation."""
         noise = 2 * (self._rounding(self.x) + self.eps * self.b_size)
-        tolerance = self.rtol * self.gain + 2 * self.blur
+        tolerance = self.rtol * self.norm_estimate + 2 * self.rounding_error
         fits = residual <= torch.maximum(self.rtol * self.b_size, noise)
-        return fits | (gradient <= torch.maximum(tolerance * residual, self.gain * noise))
+        return fits | (gradient <= torch.maximum(tolerance * residual, self.norm_estimate * noise))
 
     def _iterate(
         self, u: Tensor, beta: Tensor, v: Tensor, alpha: Tensor, running: Tensor, max_iter: int
@@ -75,8 +78,12 @@ class Lsqr:
             z = self.t(v)
             direction = z - carry * direction
             u, beta = _normalized(self.a.forward(z) - alpha * u)
-            self.gain = torch.where(running, self.gain.maximum(alpha.hypot(beta)), self.gain)
-            self.blur = torch.where(running, self.blur.maximum(self._rounding(z)), self.blur)
+            self.norm_estimate = torch.where(
+                running, self.norm_estimate.maximum(alpha.hypot(beta)), self.norm_estimate
+            )
+            self.rounding_error = torch.where(
+                running, self.rounding_error.maximum(self._rounding(z)), self.rounding_error
+            )
             v, alpha = _normalized(self._backward(u) - beta * v)
             inverse_rho = divide_or_zero(1.0, rho_bar.hypot(beta))
             cosine, sine = rho_bar * inverse_rho, beta * inverse_rho
@@ -86,7 +93,7 @@ class Lsqr:
             carry, rho_bar, phi_bar = sine * alpha * inverse_rho, -cosine * alpha, sine * phi_bar
             self.iterations += running
             # Below this the recurrence no longer follows the true residual: start again from it.
-            drifted = phi_bar * self.gain <= self.blur * start
+            drifted = phi_bar * self.norm_estimate <= self.rounding_error * start
             solved = self._is_solved(phi_bar, phi_bar * rho_bar.abs())
             running = running & ~solved & ~drifted & (self.iterations < max_iter)
 

@@ -152,7 +152,7 @@ class System:
             return Scaled(functools.partial(_times_few_columns, a), scale)
         product = A.detach().to(self.rhs.dtype).__matmul__ if isinstance(A, SparseMatrix) else A
         apply = self._map(product, name, self.m)
-        scale = _tried(apply, self._probe(self.m), name)[1]
+        scale = _apply_to_probe(apply, self._probe(self.m), name)[1]
         return Scaled(lambda v: apply(v) / scale, scale)
 
     def operator(self, A: Any, name: str, m: int, n: int | None = None) -> tuple[Operator, Tensor]:
@@ -164,7 +164,7 @@ class System:
             return dense, scale
         product, adjoint_product = self._products(A) if isinstance(A, SparseMatrix) else A
         u, adjoint_name = self._probe(m), f"the adjoint of {name}"
-        v, scale = _tried(self._map(adjoint_product, adjoint_name, n), u, adjoint_name)
+        v, scale = _apply_to_probe(self._map(adjoint_product, adjoint_name, n), u, adjoint_name)
         forward = self._map(product, name, m)
         backward = self._map(adjoint_product, adjoint_name, v.shape[1])
         _require_adjoint(u, v, forward(v) / scale, name)
@@ -185,7 +185,7 @@ class System:
         return QuaternionTensor(self._as_given(x)), *map(self._as_given, figures)
 
 
-def _tried(apply: Map, probe: Tensor, name: str) -> tuple[Tensor, Tensor]:
+def _apply_to_probe(apply: Map, probe: Tensor, name: str) -> tuple[Tensor, Tensor]:
     """The probe's image at size one, and its scale, from a map that keeps the columns apart.
 
     Each column is solved and scaled on its own, so a map that mixed them would get a wrong x.

@@ -1,4 +1,4 @@
-"""The selectors' loops across ranks. Each step is the local kernel's, after an election."""
+"""The selectors' loops across ranks. They agree on a row, and then each takes the local step."""
 
 from typing import Any, NamedTuple
 
@@ -15,13 +15,19 @@ from .._kernels.algebra.indices import (
     take_slots,
 )
 from .._kernels.algebra.matrices import real_diagonal_matrix
-from .._kernels.factor.division import ThroughPhi, inverse_of
+from .._kernels.factor.division import LUDivisor, inverse_of
 from .._kernels.factor.pivoting import pivot_all_rows, pivot_columns
 from .._kernels.runtime.operators import without_autograd
-from .._kernels.select.rect_maxvol import Goal, append_row_, measure, shorten_, trimmed
+from .._kernels.select.rect_maxvol import (
+    Goal,
+    append_row_,
+    downdate_lengths_,
+    fresh_lengths,
+    trimmed,
+)
 from .._kernels.select.swaps import (
     interpolate,
-    pin_rows_,
+    set_unit_rows_,
     squared_limit,
     swap_in_,
     worst_row,
@@ -43,20 +49,20 @@ def _start(shard: Shard) -> tuple[Tensor, Tensor]:
     """Global rows from a tournament of each rank's k best, and the local panel of A B⁻¹."""
     a, k = shard.a, shard.k
     if shard.count > k:
-        nominees = tall_maxvol(a, DEFAULT_EPS, 0, None, False).rows
+        candidates = tall_maxvol(a, DEFAULT_EPS, 0, None, False).rows
     else:
-        nominees = shard.local(shard.first + torch.arange(k, device=a.device)).expand(len(a), -1)
-    names = shard.gather(torch.where(nominees < 0, -1, nominees + shard.first))
-    pool = shard.gather(take_filled_rows(a, nominees))
+        candidates = shard.local(shard.first + torch.arange(k, device=a.device)).expand(len(a), -1)
+    names = shard.gather(torch.where(candidates < 0, -1, candidates + shard.first))
+    pool = shard.gather(take_filled_rows(a, candidates))
     columns = shard.from_first_rank(pivot_columns(pool, k))
-    field = orthonormal_columns(pool, columns)
-    best = dominant_rows(field, pivot_all_rows(field), DEFAULT_EPS, default_max_swaps(k))
+    pool_basis = orthonormal_columns(pool, columns)
+    best = dominant_rows(pool_basis, pivot_all_rows(pool_basis), DEFAULT_EPS, default_max_swaps(k))
     winners = shard.from_first_rank(best.rows)
     rows = take_slots(names, winners)
     core = take_filled_columns(take_filled_rows(pool, winners), columns)
     # A solve is backward stable where a product with an ill-conditioned B⁻¹ is not.
-    basis = panels.to_panel(ThroughPhi(core, rows >= 0).divide(take_filled_columns(a, columns)))
-    pin_rows_(basis, shard.local(rows))
+    basis = panels.to_panel(LUDivisor(core, rows >= 0).divide(take_filled_columns(a, columns)))
+    set_unit_rows_(basis, shard.local(rows))
     return rows, basis
 
 
@@ -76,14 +82,14 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
     for _ in range(2 * max_swaps + 2):
         size, row = worst_row(coefficients)
         worst = shard.best_score(size)
-        go = (worst > limit) & (swaps < max_swaps)
-        if go.any():
+        active = (worst > limit) & (swaps < max_swaps)
+        if active.any():
             winner, weights, entering = shard.fetch_winner(size == worst, row, coefficients, basis)
-            slot = swap_in_(coefficients, weights, go)
-            changed = membership(slot, shard.k) & go
+            slot = swap_in_(coefficients, weights, active)
+            changed = membership(slot, shard.k) & active
             rows = torch.where(changed, winner, rows)
             core = torch.where(changed[..., None, None], entering, core)
-            swaps, fresh = swaps + go, False
+            swaps, fresh = swaps + active, False
         elif fresh:
             break
         else:
@@ -108,7 +114,7 @@ def maxvol(
     part = Shard(shard, {"eps": eps, "max_swaps": max_swaps}, group)
     found = _swap_until_dominant(part, nonnegative(eps, "eps"), swap_budget(max_swaps, part.k))
     rows = complete(found.rows, part.total)
-    pin_rows_(found.coefficients, part.local(rows))
+    set_unit_rows_(found.coefficients, part.local(rows))
     coefficients = panels.from_panel(found.coefficients)[:, : part.count]
     return MaxVolResult(
         rows=part.restore(rows),
@@ -125,25 +131,25 @@ def _append_until_short(
     """The rows, the local coefficients, and whether they converged."""
     rows, basis = start.rows, start.coefficients
     selected = real_diagonal_matrix((rows >= 0).to(basis.dtype))
-    coefficients, lengths, gram_inverse = measure(basis, selected, shard.local(rows))
+    coefficients, lengths, gram_inverse = fresh_lengths(basis, selected, shard.local(rows))
     fresh = True
     for _ in range(2 * goal.max_rows + 2):
         length, row = lengths.max(1, keepdim=True)
         longest = shard.best_score(length)
-        go = goal.is_due(longest, (rows >= 0).sum(1, keepdim=True))
-        if go.any():
+        active = goal.is_due(longest, (rows >= 0).sum(1, keepdim=True))
+        if active.any():
             winner, entering = shard.fetch_winner(length == longest, row, basis)
-            winner = winner.masked_fill(~go, -1)
-            shorten_(lengths, basis, append_row_(gram_inverse, entering, go))
+            winner = winner.masked_fill(~active, -1)
+            downdate_lengths_(lengths, basis, append_row_(gram_inverse, entering, active))
             lengths.masked_fill_(membership(shard.local(winner), basis.shape[3]), -torch.inf)
             rows = torch.cat((rows, winner), 1)
-            selected, fresh = torch.cat((selected, entering * go[..., None, None]), 1), False
+            selected, fresh = torch.cat((selected, entering * active[..., None, None]), 1), False
         elif fresh:
             break
         else:
             order = trimmed(torch.arange(rows.shape[1], device=rows.device).where(rows >= 0, -1))
             rows, selected = take_slots(rows, order), take_filled_rows(selected, order)
-            coefficients, lengths, gram_inverse = measure(basis, selected, shard.local(rows))
+            coefficients, lengths, gram_inverse = fresh_lengths(basis, selected, shard.local(rows))
             fresh = True
     return rows, coefficients, longest[:, 0] <= squared_limit(goal.tau, basis)
 

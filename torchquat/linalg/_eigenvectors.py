@@ -52,10 +52,10 @@ class _Eigenpairs(torch.autograd.Function):
         pairs = as_pairs(matmul_AhB(v, grad_vectors - v * along))
         # On the diagonal, X only turns a vector: by a complex unit, or by any if its value is real.
         is_real = values.imag <= 8 * n * torch.finfo(v.dtype).eps
-        only_turns = torch.stack((torch.ones_like(is_real), is_real), -1)[..., None, :, :]
-        only_turns = only_turns & torch.eye(n, dtype=torch.bool, device=v.device)[..., None]
+        is_gauge = torch.stack((torch.ones_like(is_real), is_real), -1)[..., None, :, :]
+        is_gauge = is_gauge & torch.eye(n, dtype=torch.bool, device=v.device)[..., None]
         divisors = gaps(values).conj()
-        ignored = only_turns | ((pairs == 0) & (divisors == 0))
+        ignored = is_gauge | ((pairs == 0) & (divisors == 0))
         pairs = torch.where(ignored, 0, pairs / torch.where(ignored, 1, divisors))
         # At a real value the imaginary part has a kink, as a modulus has at zero.
         slopes = torch.diag_embed(torch.complex(grad_values.real, grad_values.imag * ~is_real))

@@ -65,12 +65,12 @@ def rest_pose_frames(positions: Tensor) -> int:
     steps = torch.linalg.vector_norm(positions.diff(dim=0), dim=(1, 2))
     if len(steps) < 3:
         return 0
-    opening, later = steps[:_LONGEST_BLEND], steps[_LONGEST_BLEND:]
+    first_reflector, later = steps[:_LONGEST_BLEND], steps[_LONGEST_BLEND:]
     later = later if len(later) else steps[1:]
-    if steps[0] <= 5 * later.quantile(0.9) or steps[0] <= 1.2 * opening[1:].max():
+    if steps[0] <= 5 * later.quantile(0.9) or steps[0] <= 1.2 * first_reflector[1:].max():
         return 0
     ordinary = later[:_LONGEST_BLEND].max().maximum(later.median())
-    return 1 + max((opening > 2 * ordinary).nonzero().flatten().tolist(), default=0)
+    return 1 + max((first_reflector > 2 * ordinary).nonzero().flatten().tolist(), default=0)
 
 
 @without_autograd

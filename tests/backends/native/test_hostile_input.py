@@ -13,7 +13,7 @@ from tests.samples import randn
 from torchquat._kernels.select import greedy_maxvol as greedy
 from torchquat._kernels.select import rect_maxvol as rect
 from torchquat._kernels.select import tall_maxvol as maxvol
-from torchquat._kernels.select.coefficients import Arithmetic
+from torchquat._kernels.select.coefficients import Precision
 from torchquat._kernels.select.residual import least_residual
 
 FUNCTIONS = {
@@ -66,7 +66,7 @@ def test_the_searches_end_with_indices_in_range_even_past_the_checks(path, dtype
                 maxvol.maxvol_rows(a, 0.0, start),
                 rect.rectangular_maxvol(a, start, rect.Goal(0.5, k, m), draw.random() < 0.5).rows,
                 *greedy.pivot_start(a, k),
-                *greedy.alternate(a, start, start, 0.0, 9, Arithmetic(), False)[:2],
+                *greedy.alternate(a, start, start, 0.0, 9, Precision(), False)[:2],
                 *least_residual(a, k, 1),
             ]
         assert all(indices.min() >= -1 and indices.max() < m for indices in found)

@@ -35,8 +35,8 @@ def writes_zeros(name, programs, args, options):
 @pytest.mark.parametrize(
     ("start", "trusted", "reason"),
     [
-        (fails_to_compile, False, "products.mix_rows failed with ValueError: ptxas died"),
-        (fails_to_compile, True, "products.mix_rows failed"),  # at a size that no trial had
+        (fails_to_compile, False, "products.sketch_rows failed with ValueError: ptxas died"),
+        (fails_to_compile, True, "products.sketch_rows failed"),  # at a size that no trial had
         (writes_zeros, False, "select_in_images gave a wrong result"),
     ],
 )

@@ -68,19 +68,19 @@ def test_a_failed_build_leaves_its_reason(compiler, reason, tmp_path, monkeypatc
     build.build_or_note_why(tmp_path)
     library = Library()
     library.folder = tmp_path
-    assert re.search(reason, library.obstacle())
+    assert re.search(reason, library.why_unavailable())
 
 
 def test_a_missing_or_stale_library_is_not_used(tmp_path, monkeypatch):
     require_native()
     library = Library()
     library.folder = tmp_path
-    assert "can't be loaded" in library.obstacle()
+    assert "can't be loaded" in library.why_unavailable()
     library.folder = LIBRARY.folder
     shutil.copytree(build.SOURCES, tmp_path / "csrc")
     (tmp_path / "csrc" / "new.h").write_text("// new")
     monkeypatch.setattr(build, "SOURCES", tmp_path / "csrc")
-    assert "built from other sources" in library.obstacle()
+    assert "built from other sources" in library.why_unavailable()
 
 
 @pytest.mark.filterwarnings("ignore")

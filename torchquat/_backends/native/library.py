@@ -97,12 +97,15 @@ class Library:
         )
         self._functions, self.instruction_set = functions, instruction_set
 
-    def obstacle(self) -> str | None:
+    def why_unavailable(self) -> str | None:
         """Load the library, or say why that fails."""
         note = self.folder / build.FAILURE_NOTE
         if note.exists():
             reason = note.read_text(encoding="utf-8").partition("\n")[0]
-            return f"at installation, {reason}; mend that and install again (details: {note})"
+            return (
+                f"{reason} at installation. Install GCC or Clang, then reinstall torchquat. "
+                f"The details are in {note}"
+            )
         try:
             if self._functions is None:
                 self.use(self.instruction_sets()[0])
@@ -122,7 +125,7 @@ class Library:
 
 
 LIBRARY = Library()
-BACKENDS["cpu"] = Backend("native", LIBRARY.obstacle)
+BACKENDS["cpu"] = Backend("native", LIBRARY.why_unavailable)
 
 call = LIBRARY.call
 kernel = BACKENDS["cpu"].kernel

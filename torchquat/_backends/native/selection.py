@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels.factor.division import ThroughPhi
-from ..._kernels.select.coefficients import Arithmetic
+from ..._kernels.factor.division import LUDivisor
+from ..._kernels.select.coefficients import Precision
 from ..._kernels.select.rect_maxvol import Goal, RectSelection
 from ..._kernels.select.tall_maxvol import TallSelection
 from .library import call, kernel
@@ -63,14 +63,16 @@ def alternate(
     columns: Tensor,
     eps: float,
     max_phases: int,
-    arithmetic: Arithmetic,
+    precision: Precision,
     literal: bool,
 ) -> Any:
-    if arithmetic.divisor is not ThroughPhi:
+    if precision.divisor is not LUDivisor:
         return NotImplemented
     found = rows.clone(), columns.clone(), integers(a, len(a))
     phases = integers(a, len(a))
-    call("alternate", a, arithmetic.wide, float(eps), max_phases, bool(literal), *found, phases)
+    call(
+        "alternate", a, precision.in_float64, float(eps), max_phases, bool(literal), *found, phases
+    )
     return *found, max(phases.tolist())
 
 
@@ -85,11 +87,22 @@ def take_turns(
 
 @kernel
 def side_coefficients(
-    a: Tensor, rows: Tensor, columns: Tensor, side: int, arithmetic: Arithmetic
+    a: Tensor, rows: Tensor, columns: Tensor, side: int, precision: Precision
 ) -> Any:
-    if arithmetic.divisor is not ThroughPhi:
+    if precision.divisor is not LUDivisor:
         return NotImplemented
-    blur = a.new_empty(len(a), 1, dtype=torch.float64 if arithmetic.wide else a.dtype)
-    panel = empty(blur, len(a), rows.shape[1], 4, a.shape[1 + side])
-    call("side_coefficients", a, arithmetic.wide, rows, columns, side, panel.movedim(3, 1), blur)
-    return panel, blur
+    rounding_error = a.new_empty(
+        len(a), 1, dtype=torch.float64 if precision.in_float64 else a.dtype
+    )
+    panel = empty(rounding_error, len(a), rows.shape[1], 4, a.shape[1 + side])
+    call(
+        "side_coefficients",
+        a,
+        precision.in_float64,
+        rows,
+        columns,
+        side,
+        panel.movedim(3, 1),
+        rounding_error,
+    )
+    return panel, rounding_error

@@ -53,7 +53,7 @@ def multiply(
     return _launch_for_tiles("products.multiply", out, left, right, onto, out, sign)
 
 
-def mix_rows(a: Matrix, count: int) -> Matrix:
-    """A multiple of ``algebra.sketch.mix_rows``; a copy, if A has no more than ``count`` rows."""
+def sketch_rows(a: Matrix, count: int) -> Matrix:
+    """A multiple of the torch kernel's sketch; a copy, if A has no more than ``count`` rows."""
     out = scratch(a.data, min(count, a.rows), a.columns)
-    return _launch_for_tiles("products.mix_rows", out, a, out)
+    return _launch_for_tiles("products.sketch_rows", out, a, out)

@@ -60,7 +60,7 @@ def is_addressable(*tensors: Tensor) -> bool:
     )
 
 
-class Ballot(NamedTuple):
+class Candidates(NamedTuple):
     """What each program of a tall matrix tells the next launch: its best row, and ‖E‖² of all."""
 
     scores: Any

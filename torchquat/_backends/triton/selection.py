@@ -10,11 +10,11 @@ from ..._kernels.algebra.gemm import multiply
 from ..._kernels.algebra.indices import take_filled_rows
 from ..._kernels.algebra.matrices import identity
 from ..._kernels.factor.pivoting import rounding_level
-from ..._kernels.select.rect_maxvol import Goal, trimmed, trusted_length
+from ..._kernels.select.rect_maxvol import Goal, reliable_length, trimmed
 from ..._kernels.select.swaps import squared_limit
 from ..._kernels.select.tall_maxvol import TallSelection
 from .launching import MAX_COLUMNS, blocks, launch, negligible, tile_for
-from .layout import Ballot, Matrix, image, is_addressable, matrix, scratch
+from .layout import Candidates, Matrix, image, is_addressable, matrix, scratch
 from .self_check import Kernel, kernel, sample
 
 _MAX_PARTS = 256
@@ -24,26 +24,31 @@ _SAFE_PEAK = 16
 
 
 class _Steps:
-    """Launches on a panel. Each reads the ballot and the notes of the last, and writes others."""
+    """Launches on a panel. Each reads the last one's candidates and rows, and writes new ones."""
 
-    def __init__(self, panel: Matrix, note_rows: int | None = None) -> None:
+    def __init__(self, panel: Matrix, row_count: int | None = None) -> None:
         self._like, self._tile = panel.data, tile_for(panel.columns)
         self._span = blocks(blocks(panel.rows, self._tile["ROWS"]), _MAX_PARTS) * self._tile["ROWS"]
         self.parts = blocks(panel.rows, self._span)
-        self.ballot, self._next_ballot = self._blank_ballot(), self._blank_ballot()
-        shape = note_rows or 2 * self.parts, panel.columns
-        self.notes, self._next_notes = scratch(panel.data, *shape), scratch(panel.data, *shape)
+        self.candidates, self._next_candidates = self._no_candidates(), self._no_candidates()
+        shape = row_count or 2 * self.parts, panel.columns
+        self.shared_rows, self._next_shared_rows = (
+            scratch(panel.data, *shape),
+            scratch(panel.data, *shape),
+        )
 
-    def _blank_ballot(self) -> Ballot:
-        """After it, a step only nominates."""
+    def _no_candidates(self) -> Candidates:
+        """A step that reads these changes nothing, and only finds the first candidates."""
         scores = self._like.new_full((len(self._like), self.parts), -torch.inf)
-        return Ballot(scores, torch.zeros_like(scores, dtype=torch.int32), torch.zeros_like(scores))
+        return Candidates(
+            scores, torch.zeros_like(scores, dtype=torch.int32), torch.zeros_like(scores)
+        )
 
     def run(self, name: str, matrices: tuple[Any, ...], *args: Any) -> None:
-        exchange = self.ballot, self.notes, self._next_ballot, self._next_notes
+        exchange = self.candidates, self.shared_rows, self._next_candidates, self._next_shared_rows
         given = *matrices, *exchange, *args, self.parts, self._span, _MAX_PARTS
         launch(f"tall.{name}", len(self._like) * self.parts, self._like, *given, **self._tile)
-        self._next_ballot, self._next_notes, self.ballot, self.notes = exchange
+        self._next_candidates, self._next_shared_rows, self.candidates, self.shared_rows = exchange
 
 
 def _try_maxvol(maxvol: Kernel, like: Tensor) -> Iterator[Tensor]:
@@ -72,15 +77,15 @@ def tall_maxvol(a: Tensor, eps: float, max_swaps: int, start: Tensor | None, lit
     for slot in range(-1, k):
         steps.run("pivot_step", (residual, coefficients), floors, peaks, rows, slot)
     del planes, residual
-    steps.ballot.scores.fill_(-torch.inf)
+    steps.candidates.scores.fill_(-torch.inf)
     swaps = rows.new_zeros(batch)
     for made in range(max_swaps + 1):
         steps.run("swap_step", (coefficients,), limit, peaks, rows, swaps)
-        if made % _STEPS_PER_READ == 0 and not (steps.ballot.scores > limit).any():
+        if made % _STEPS_PER_READ == 0 and not (steps.candidates.scores > limit).any():
             break
     if not (peaks <= _SAFE_PEAK).all():
         return NotImplemented  # torch's orthonormal basis withstands such growth
-    converged = steps.ballot.scores.amax(1) <= limit
+    converged = steps.candidates.scores.amax(1) <= limit
     return TallSelection(rows, coefficients.data.contiguous(), swaps, converged)
 
 
@@ -91,7 +96,9 @@ def _try_growth(grow: Kernel, like: Tensor) -> Iterator[Tensor]:
 
 
 @kernel(_try_growth)
-def grow_(panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal) -> Any:
+def append_rows_(
+    panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
+) -> Any:
     batch, k, _, _ = panel.shape
     if k > MAX_COLUMNS or not is_addressable(panel):
         return NotImplemented
@@ -100,8 +107,8 @@ def grow_(panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, go
         lengths.clone(memory_format=torch.contiguous_format),
     )
     steps, limit = _Steps(w, k), panel.new_full((), squared_limit(goal.tau, panel))
-    steps.notes.data.copy_(gram_inverse)
-    bounds, taken = (limit, trusted_length(lengths), (rows >= 0).sum(1)), [rows]
+    steps.shared_rows.data.copy_(gram_inverse)
+    bounds, taken = (limit, reliable_length(lengths), (rows >= 0).sum(1)), [rows]
     for first in range(-1, goal.max_rows, _STEPS_PER_READ):
         added = rows.new_full((_STEPS_PER_READ, batch), -1)
         for step, slot in enumerate(added, first):

@@ -39,7 +39,7 @@ RECORD = Record()
 _thread = _Thread()
 
 
-def _obstacle() -> str | None:
+def _why_unavailable() -> str | None:
     if not torch.cuda.is_available():
         return "torch sees no CUDA device"
     if torch.version.hip:
@@ -47,7 +47,7 @@ def _obstacle() -> str | None:
     return RECORD.failure if importlib.util.find_spec("triton") else "Triton isn't installed"
 
 
-TRITON = BACKENDS["cuda"] = Backend("triton", _obstacle)
+TRITON = BACKENDS["cuda"] = Backend("triton", _why_unavailable)
 
 
 def sample(like: Tensor, *shape: int) -> Tensor:
@@ -72,7 +72,7 @@ def _passes(function: Kernel, trial: Trial, like: Tensor) -> bool:
         _thread.is_reference = False
 
 
-def _give_up(reason: str) -> Any:
+def _fall_back(reason: str) -> Any:
     if RECORD.failure is None:
         RECORD.failure = reason
         choice_for.cache_clear()
@@ -97,11 +97,11 @@ def kernel(trial: Trial) -> Callable[[Kernel], Kernel]:
             try:
                 if key not in RECORD.passed:
                     if not _passes(function, trial, first):
-                        return _give_up(f"its Triton kernel {key[0]} gave a wrong result")
+                        return _fall_back(f"its Triton kernel {key[0]} gave a wrong result")
                     RECORD.passed.add(key)
                 return function(first, *rest)
             except LaunchError as error:
-                return _give_up(f"its Triton kernel {error}")
+                return _fall_back(f"its Triton kernel {error}")
 
         return TRITON.kernel(checked)
 

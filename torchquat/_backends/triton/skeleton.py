@@ -14,7 +14,7 @@ from ..._kernels.select.swaps import squared_limit
 from ..._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps
 from ..._kernels.skeleton.cores import reproduction_level
 from ..._kernels.skeleton.images import kept_heights
-from .algebra import mix_rows, multiply
+from .algebra import multiply, sketch_rows
 from .factor import orthonormalize
 from .launching import MAX_COLUMNS, MAX_LENGTH, TILE, launch, negligible, tile_for
 from .layout import ABSENT, Matrix, adjoint, image, is_addressable, matrix, scratch
@@ -44,7 +44,7 @@ def select_in_images(
         return NotImplemented
     a, batch, tiny = image(images, scale), len(images), negligible(planes)
     rows, cols = (images.new_empty(batch, rank, dtype=torch.int64) for _ in range(2))
-    sketch = adjoint(mix_rows(a, rank + OVERSAMPLING))
+    sketch = adjoint(sketch_rows(a, rank + OVERSAMPLING))
     given = sketch, scratch(images, sketch.rows, sketch.columns), ABSENT, cols, rank
     levels = rounding_level(rank, planes), tiny
     launch("cross.pivot_columns", batch, planes, *given, *levels, **tile_for(sketch.columns))
@@ -69,13 +69,13 @@ def _at_columns(cols: Tensor, planes: Tensor) -> Tensor:
 def _project(a: Matrix, c: Matrix, r: Matrix, kept: Tensor, output: Matrix) -> Tensor:
     """Fills in what ``kept_heights`` lists, and returns where C is deficient."""
     m, n, k = a.rows, a.columns, c.columns
-    for_columns, for_rows, a_beside_u, middle = kept.split((m + k, n + k, m, k), 1)
+    for_columns, for_rows, a_outside_u, middle = kept.split((m + k, n + k, m, k), 1)
     is_deficient = orthonormalize(c, matrix(for_columns))
     orthonormalize(adjoint(r), matrix(for_rows))
     u, v = matrix(for_columns[:, :m]), matrix(for_rows[:, :n])
     av = multiply(a, v)
     core = multiply(adjoint(u), av, matrix(middle))
-    multiply(u, core, matrix(a_beside_u), onto=av, sign=-1)
+    multiply(u, core, matrix(a_outside_u), onto=av, sign=-1)
     multiply(multiply(u, core), adjoint(v), output)
     return is_deficient
 
@@ -131,16 +131,16 @@ def _projection_gradients(
     grad: Matrix, a: Matrix, kept: list[Matrix], direct: Matrix
 ) -> tuple[Matrix, Matrix]:
     """Those of C and R, as in ``skeleton.images``; that of A itself goes to ``direct``."""
-    u, t, v, t_rows, a_beside_u, m = kept
+    u, t, v, t_rows, a_outside_u, m = kept
     uh, vh = adjoint(u), adjoint(v)
     gv = multiply(grad, v)
     n = multiply(uh, gv)
     multiply(multiply(u, n), vh, direct)
-    g_beside_u = multiply(u, n, onto=gv, sign=-1)
-    for_c = multiply(a_beside_u, adjoint(n), onto=multiply(g_beside_u, adjoint(m)))
-    g_beside_v = multiply(n, vh, onto=multiply(uh, grad), sign=-1)
-    a_beside_v = multiply(m, vh, onto=multiply(uh, a), sign=-1)
-    for_r = multiply(adjoint(n), a_beside_v, onto=multiply(adjoint(m), g_beside_v))
+    g_outside_u = multiply(u, n, onto=gv, sign=-1)
+    for_c = multiply(a_outside_u, adjoint(n), onto=multiply(g_outside_u, adjoint(m)))
+    g_outside_v = multiply(n, vh, onto=multiply(uh, grad), sign=-1)
+    a_outside_v = multiply(m, vh, onto=multiply(uh, a), sign=-1)
+    for_r = multiply(adjoint(n), a_outside_v, onto=multiply(adjoint(m), g_outside_v))
     return multiply(for_c, adjoint(t)), multiply(t_rows, for_r)
 
 

@@ -59,7 +59,7 @@ def sum_over_units(parts: Tensor, *, conjugate_units: bool = False) -> Tensor:
     return transposed(parts).flatten(-2) @ table
 
 
-def turn_rows(factors: Tensor, a: Tensor) -> Tensor:
+def scale_rows(factors: Tensor, a: Tensor) -> Tensor:
     """Multiply each row of ``(..., m, n, 4)`` from the left by its entry of ``(..., m, 4)``."""
     return a @ (factors @ UNIT_PRODUCTS.like(a).view(4, 16)).unflatten(-1, (4, 4))
 

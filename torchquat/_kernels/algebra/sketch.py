@@ -27,7 +27,7 @@ def _centred(rows: int, columns: int, like: Tensor, stream: int) -> Tensor:
     return uniform(rows, columns, like, stream).sub_(0.5).mul_(12**0.5)
 
 
-def mix_rows(a: Tensor, count: int, stream: int = 0) -> Tensor:
+def sketch_rows(a: Tensor, count: int, stream: int = 0) -> Tensor:
     """``count`` real random combinations of the rows of ``(b, m, n, 4)``.
 
     Column norms are kept in expectation. Real weights cost a quarter of quaternion ones.
@@ -45,7 +45,7 @@ def mix_rows(a: Tensor, count: int, stream: int = 0) -> Tensor:
     return mixed.view(batch, count, n, 4)
 
 
-def mix_columns(a: Tensor, count: int, stream: int = 0) -> Tensor:
+def sketch_columns(a: Tensor, count: int, stream: int = 0) -> Tensor:
     """``count`` real random combinations of the columns of ``(b, m, n, 4)``."""
     weights = _centred(a.shape[2], count, a, stream).mul_(count**-0.5)
     return (a.mT @ weights).mT.contiguous()

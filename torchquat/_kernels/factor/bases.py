@@ -8,15 +8,17 @@ from ..algebra.indices import take_filled_rows
 from ..algebra.matrices import identity, lower_triangle, real_diagonal_matrix, with_real_diagonal
 from ..algebra.scaling import MATRIX
 from ..runtime.operators import flatten_batch, operator, restore_batch
-from .pivoting import pivot_rows_, polish, rounding_floor
+from .pivoting import pivot_rows_, reorthogonalize, rounding_floor
 from .solve import cholesky, solve_real_diagonal
 
 
-def _orthonormalize(rows: Tensor, judged: int, companion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _orthonormalize(
+    rows: Tensor, scored_columns: int, companion: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Q = T A, T times ``companion``, and the pivots."""
     work = rows.clone(memory_format=torch.contiguous_format)
-    pivots, basis = pivot_rows_(work, rows.shape[1], judged)
-    basis = polish(basis, pivots)
+    pivots, basis = pivot_rows_(work, rows.shape[1], scored_columns)
+    basis = reorthogonalize(basis, pivots)
     lower = multiply_ABh(take_filled_rows(rows, pivots), basis)
     lower = with_real_diagonal(lower_triangle(lower)) + real_diagonal_matrix((pivots < 0).to(rows))
     solved = solve_real_diagonal(lower, take_filled_rows(companion, pivots), upper=False)
@@ -38,7 +40,7 @@ def orthonormalize_rows(a: Tensor) -> tuple[Tensor, Tensor]:
     return restore_batch(a, *_orthonormalize(rows, rows.shape[2], _identities(rows))[:2])
 
 
-def _has_faded(t: Tensor, damping: Tensor) -> Tensor:
+def _has_small_values(t: Tensor, damping: Tensor) -> Tensor:
     """‖δ T‖² counts the singular values below δ."""
     return torch.linalg.vector_norm(t * damping, dim=MATRIX) > 0.5**0.5
 
@@ -64,7 +66,7 @@ def damped_basis(a: Tensor, companion: Tensor) -> tuple[Tensor, Tensor, Tensor, 
     sides = torch.cat((eye, flatten_batch(companion)), 2)
     basis, solved, pivots = _orthonormalize(torch.cat((rows, damping * eye), 2), n, sides)
     t = solved[:, :, :k].clone()
-    is_deficient = (pivots < 0).any(1) | _has_faded(t, damping)
+    is_deficient = (pivots < 0).any(1) | _has_small_values(t, damping)
     return restore_batch(a, basis[:, :, :n], t, is_deficient, solved[:, :, k:].clone())
 
 
@@ -82,4 +84,6 @@ def soft_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows, damping = rows.double(), floor[..., None, None]
     gram = multiply_ABh(rows, rows) + damping.square() * _identities(rows)
     t = solve_real_diagonal(cholesky(gram)[0], _identities(rows), upper=False)
-    return restore_batch(a, multiply(t, rows).to(a.dtype), t.to(a.dtype), _has_faded(t, damping))
+    return restore_batch(
+        a, multiply(t, rows).to(a.dtype), t.to(a.dtype), _has_small_values(t, damping)
+    )

@@ -44,12 +44,12 @@ class Divisor:
         """Y B⁻¹, or Y B⁻ᴴ, for a contiguous ``(b, m, k, 4)``."""
         return self._solve(y, by_adjoint) * self._mask
 
-    def blur(self) -> Tensor:
+    def rounding_error(self) -> Tensor:
         """``(b, 1)``: the relative error of a quotient, about eps·κ(B)."""
         probe = (uniform(self._core.shape[1], 4, self._core) - 0.5) * self._mask
         longest = row_norms(self._core * self._mask).amax(1, keepdim=True)
-        blur = 4 * torch.finfo(probe.dtype).eps * longest * row_norms(self.divide(probe))
-        return blur.nan_to_num_(torch.inf, torch.inf)
+        rounding_error = 4 * torch.finfo(probe.dtype).eps * longest * row_norms(self.divide(probe))
+        return rounding_error.nan_to_num_(torch.inf, torch.inf)
 
 
 def _mixer(size: int, like: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def _mixer(size: int, like: Tensor) -> Tensor:
     )
 
 
-class ThroughPhi(Divisor):
+class LUDivisor(Divisor):
     """By the LU factors of Φ(M B), so that X B − Y is at rounding for any κ(B).
 
     M balances the rows and mixes them. Without it, partial pivoting may double the entries at each
@@ -90,7 +90,7 @@ class ThroughPhi(Divisor):
         return torch.view_as_real(x.resolve_conj()).reshape(y.shape)
 
 
-class ByReflectors(Divisor):
+class QRDivisor(Divisor):
     """By the core's QR factors, for fixed work: torch's LU may wait for the device."""
 
     def __init__(self, core: Tensor, filled: Tensor) -> None:
@@ -100,13 +100,13 @@ class ByReflectors(Divisor):
 
     def _solve(self, y: Tensor, by_adjoint: bool) -> Tensor:
         if by_adjoint:
-            turned = multiply_AhB(self._q, adjoint(y) / self._sizes)
-            return adjoint(solve_real_diagonal(self._r, turned, upper=True))
+            projected = multiply_AhB(self._q, adjoint(y) / self._sizes)
+            return adjoint(solve_real_diagonal(self._r, projected, upper=True))
         halfway = solve_real_diagonal(adjoint(self._r), adjoint(y), upper=False)
         return adjoint(multiply(self._q, halfway) / self._sizes)
 
 
-class ByNewtonSchulz(Divisor):
+class NewtonSchulzDivisor(Divisor):
     """By a product with the iterated inverse, in quaternion arithmetic alone."""
 
     def __init__(self, core: Tensor, filled: Tensor) -> None:
@@ -133,15 +133,15 @@ def _exact_residual(y: Tensor, x: Tensor, b: Tensor) -> Tensor:
     return (y.flatten(2) - left_head @ right_head - rest).view_as(y)
 
 
-class Refined(ThroughPhi):
+class RefinedDivisor(LUDivisor):
     """For a float64 core so ill-conditioned that plain quotients have few digits.
 
-    Refinement with exact residuals restores them, and its last corrections are the ``blur``.
+    Refinement with exact residuals restores them, and its last correction estimates the error.
     """
 
     def __init__(self, core: Tensor, filled: Tensor) -> None:
         super().__init__(core, filled)
-        self._blur = core.new_zeros(len(core), 1)
+        self._rounding_error = core.new_zeros(len(core), 1)
 
     def divide(self, y: Tensor, *, by_adjoint: bool = False) -> Tensor:
         b = adjoint(self._core) if by_adjoint else self._core
@@ -152,15 +152,17 @@ class Refined(ThroughPhi):
             change = largest_component(step) / largest_component(x).clamp_min(1)
             if (change < 1e-10).all():
                 break
-        self._blur = self._blur.maximum(64 * change[:, 0, 0].nan_to_num(torch.inf, torch.inf))
+        self._rounding_error = self._rounding_error.maximum(
+            64 * change[:, 0, 0].nan_to_num(torch.inf, torch.inf)
+        )
         return x
 
-    def blur(self) -> Tensor:
+    def rounding_error(self) -> Tensor:
         """Of the quotients so far."""
-        return self._blur
+        return self._rounding_error
 
 
-def inverse_of(core: Tensor, filled: Tensor, kind: type[Divisor] = ThroughPhi) -> Tensor:
+def inverse_of(core: Tensor, filled: Tensor, kind: type[Divisor] = LUDivisor) -> Tensor:
     """X = B⁻¹, refined once: the rounding of the factors would otherwise dominate X B − I."""
     divisor = kind(core, filled)
     eye = identity(core.shape[1], core.shape[1], core) * filled[:, None, :, None]

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.embedding import turn_rows
+from ..algebra.embedding import scale_rows
 from ..algebra.entrywise import conjugate
 from ..algebra.indices import complete, take_rows
 from ..algebra.matrices import identity, lower_triangle, upper_triangle
@@ -56,7 +56,7 @@ class _Elimination:
             inverse = conjugate(head).div_(size.masked_fill_(size < self.negligible, torch.inf))
             inverses.append(inverse)
             if j + 1 < stop:
-                multipliers = turn_rows(inverse, row[:, :, 1:])
+                multipliers = scale_rows(inverse, row[:, :, 1:])
                 panels.subtract_product_(self.panel[:, j + 1 : stop], column, multipliers)
         panels.scale_columns_(self.panel[:, start:stop], torch.cat(inverses, 1))
 

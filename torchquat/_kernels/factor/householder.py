@@ -8,7 +8,7 @@ H = I − vᴴv; it acts on rows, which are contiguous, so QR factors Aᴴ = L Q
 import torch
 from torch import Tensor
 
-from ..algebra.embedding import sum_over_units, to_real, turn_rows
+from ..algebra.embedding import scale_rows, sum_over_units, to_real
 from ..algebra.entrywise import conjugate, phase
 from ..algebra.gemm import subtract_real_product_
 from ..algebra.matrices import adjoint, diagonal, lower_triangle
@@ -63,15 +63,15 @@ def _reflect_rows_by_block_(a: Tensor, block: Tensor, *, reverse: bool) -> None:
     subtract_real_product_(flat, weights, embedded)
 
 
-def unitary_rows(reflectors: Tensor, turns: Tensor, count: int, shift: int = 0) -> Tensor:
-    """``count`` rows of D Hₜ ⋯ H₁, where the diagonal D begins with ``turns`` and goes on with 1.
+def unitary_rows(reflectors: Tensor, phases: Tensor, count: int, shift: int = 0) -> Tensor:
+    """``count`` rows of D Hₜ ⋯ H₁, where the diagonal D begins with ``phases`` and goes on with 1.
 
     ``reflectors`` is ``(b, t, n, 4)``, and number j starts at column j + ``shift``.
     """
     batch, steps, n, _ = reflectors.shape
     rows = reflectors.new_zeros(batch, count, n, 4)
     diagonal(rows)[..., 0].fill_(1)
-    diagonal(rows)[:, : turns.shape[1]] = turns
+    diagonal(rows)[:, : phases.shape[1]] = phases
     for start in reversed(range(0, steps, _BLOCK)):
         corner = start + shift
         block = reflectors[:, start : start + _BLOCK, corner:]
@@ -108,10 +108,10 @@ def householder_qr(a: Tensor, q_columns: int) -> tuple[Tensor, Tensor]:
     scale = column_scales(matrices)
     work = adjoint(matrices / scale)
     reflectors = _triangularize_(work)
-    turns = phase(diagonal(work))
-    r = turn_rows(turns, adjoint(lower_triangle(work[:, :, : turns.shape[1]]))).mul_(scale)
+    phases = phase(diagonal(work))
+    r = scale_rows(phases, adjoint(lower_triangle(work[:, :, : phases.shape[1]]))).mul_(scale)
     diagonal(r)[..., 1:].zero_()
-    rows = unitary_rows(reflectors, turns, q_columns) if q_columns else reflectors[:, :0]
+    rows = unitary_rows(reflectors, phases, q_columns) if q_columns else reflectors[:, :0]
     return restore_batch(a, adjoint(rows), r)
 
 

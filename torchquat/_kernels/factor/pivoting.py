@@ -10,7 +10,7 @@ from ..algebra.embedding import to_real
 from ..algebra.gemm import multiply, multiply_ABh
 from ..algebra.indices import packed, take_filled_rows, take_slots
 from ..algebra.matrices import adjoint, identity, real_diagonal_matrix
-from ..algebra.sketch import mix_columns, mix_rows
+from ..algebra.sketch import sketch_columns, sketch_rows
 from .solve import cholesky, solve_real_diagonal
 
 # More pivots than _ONE_BY_ONE are found _BLOCK at a time, on a sketch of the residual.
@@ -44,14 +44,18 @@ def remove_span_(a: Tensor, basis: Tensor) -> None:
 
 
 def _pivot_one_by_one_(
-    work: Tensor, count: int, floor: Tensor, judged: int | None = None, favour: Tensor | None = None
+    work: Tensor,
+    count: int,
+    floor: Tensor,
+    scored_columns: int | None = None,
+    preference: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     batch, m, n, _ = work.shape
     rows, offsets = work.view(batch * m, 1, n, 4), torch.arange(batch, device=work.device) * m
     pivots, directions = [], []
     for _ in range(count):
-        lengths = row_norms(work[:, :, :judged])
-        size, pivot = (lengths if favour is None else lengths * favour).max(1)
+        lengths = row_norms(work[:, :, :scored_columns])
+        size, pivot = (lengths if preference is None else lengths * preference).max(1)
         found, place = size > floor[:, 0], pivot + offsets
         row = rows.index_select(0, place)
         directions.append(
@@ -63,31 +67,35 @@ def _pivot_one_by_one_(
     return torch.stack(pivots, 1), torch.cat(directions, 1)
 
 
-def polish(basis: Tensor, pivots: Tensor) -> Tensor:
+def reorthogonalize(basis: Tensor, pivots: Tensor) -> Tensor:
     """One step of Cholesky-QR, which restores what Gram–Schmidt lost of orthogonality."""
     gram = multiply_ABh(basis, basis) + real_diagonal_matrix((pivots < 0).to(basis.dtype))
     eye = identity(gram.shape[1], gram.shape[1], gram)
     return multiply(solve_real_diagonal(cholesky(gram)[0], eye, upper=False), basis)
 
 
-def pivot_rows_(work: Tensor, count: int, judged: int | None = None) -> tuple[Tensor, Tensor]:
+def pivot_rows_(
+    work: Tensor, count: int, scored_columns: int | None = None
+) -> tuple[Tensor, Tensor]:
     """Pick ``count`` rows of ``(b, m, n, 4)``, each the farthest from those before it.
 
     Returns their indices, -1 once only rounding is left, and nearly orthonormal rows of the same
-    nested spans, zero in the empty slots. Only the first ``judged`` columns count in the choice.
+    nested spans, zero in the empty slots. Only the first ``scored_columns`` count in the choice.
     ``work`` is used up.
     """
-    floor = rounding_floor(work[:, :, :judged], count)
+    floor = rounding_floor(work[:, :, :scored_columns], count)
     if count <= _ONE_BY_ONE:
-        return _pivot_one_by_one_(work, count, floor, judged)
+        return _pivot_one_by_one_(work, count, floor, scored_columns)
     pivots, bases = [], []
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
-        sketch = mix_columns(work[:, :, :judged], size + OVERSAMPLING, stream=start + 2)
+        sketch = sketch_columns(work[:, :, :scored_columns], size + OVERSAMPLING, stream=start + 2)
         candidates, _ = _pivot_one_by_one_(sketch, size, floor / 2)
-        order, basis = _pivot_one_by_one_(take_filled_rows(work, candidates), size, floor, judged)
+        order, basis = _pivot_one_by_one_(
+            take_filled_rows(work, candidates), size, floor, scored_columns
+        )
         pivots.append(take_slots(candidates, order))
-        bases.append(polish(basis, order))
+        bases.append(reorthogonalize(basis, order))
         if start + size < count:
             remove_span_(work, bases[-1])
     return torch.cat(pivots, 1), torch.cat(bases, 1)
@@ -98,10 +106,12 @@ def pivot_all_rows(a: Tensor, preferred: Tensor | None = None) -> Tensor:
 
     One of the ``preferred`` rows ``(b, r)`` is taken as long as it isn't below √eps of the best.
     """
-    work, favour = a.clone(memory_format=torch.contiguous_format), None
+    work, preference = a.clone(memory_format=torch.contiguous_format), None
     if preferred is not None:
-        favour = a.new_ones(a.shape[:2]).scatter_(1, preferred, torch.finfo(a.dtype).eps ** -0.5)
-    rows, _ = _pivot_one_by_one_(work, a.shape[2], a.new_zeros(len(a), 1), favour=favour)
+        preference = a.new_ones(a.shape[:2]).scatter_(
+            1, preferred, torch.finfo(a.dtype).eps ** -0.5
+        )
+    rows, _ = _pivot_one_by_one_(work, a.shape[2], a.new_zeros(len(a), 1), preference=preference)
     filled = (column_norms(a) > 0).sum(1, keepdim=True)
     return rows.masked_fill_(torch.arange(a.shape[2], device=a.device) >= filled, -1)
 
@@ -109,5 +119,5 @@ def pivot_all_rows(a: Tensor, preferred: Tensor | None = None) -> Tensor:
 def pivot_columns(a: Tensor, count: int) -> Tensor:
     """The first ``count`` pivots of QR, taken on a sketch if A is taller than it need be."""
     if a.shape[1] > count + OVERSAMPLING:
-        a = mix_rows(a, count + OVERSAMPLING)
+        a = sketch_rows(a, count + OVERSAMPLING)
     return packed(pivot_rows_(adjoint(a), count)[0])

@@ -57,7 +57,7 @@ def _nested_invariant_spaces(a: Tensor) -> Tensor:
     return householder_qr(take_columns(vectors, pivot_order(vectors)[:, :n]), n)[0]
 
 
-def _standardizing_turns(q: Tensor) -> Tensor:
+def _standardizing_units(q: Tensor) -> Tensor:
     """Units u for which ū q u is complex, with a nonnegative imaginary part."""
     _, x, y, z = phase(q - from_real(q[..., 0])).unbind(-1)
     zero = torch.zeros_like(x)
@@ -68,11 +68,11 @@ def _standardizing_turns(q: Tensor) -> Tensor:
 
 def _standardized(t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     entries = diagonal(t)
-    turns, real = _standardizing_turns(entries), entries[..., 0]
+    units, real = _standardizing_units(entries), entries[..., 0]
     imaginary, zero = modulus(entries - from_real(real)), torch.zeros_like(real)
-    t = hamilton(hamilton(conjugate(turns)[:, :, None], t), turns[:, None])
+    t = hamilton(hamilton(conjugate(units)[:, :, None], t), units[:, None])
     diagonal(t).copy_(torch.stack((real, imaginary, zero, zero), -1))
-    return t, hamilton(z, turns[:, None])
+    return t, hamilton(z, units[:, None])
 
 
 def _empty_triangle(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,10 +92,10 @@ def schur_form(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     z = identity(n, n, t).repeat(len(t), 1, 1, 1)
     rounding = torch.finfo(a.dtype).eps * torch.linalg.vector_norm(t, dim=MATRIX)[:, None]
     while done < n - 1 and len(t):
-        turn = _nested_invariant_spaces(t[:, done:, done:])
-        t[:, done:, done:] = multiply_AhB(turn, t[:, done:, done:])
+        unitary = _nested_invariant_spaces(t[:, done:, done:])
+        t[:, done:, done:] = multiply_AhB(unitary, t[:, done:, done:])
         for matrix in (t, z):
-            matrix[:, :, done:] = multiply(matrix[:, :, done:], turn)
+            matrix[:, :, done:] = multiply(matrix[:, :, done:], unitary)
         is_cleared = (column_norms(lower_triangle(t[:, done:, done:], -1)) <= 4 * rounding).all(0)
         done += max(int(is_cleared.cumprod(0).sum()), 1)
     holds = (column_norms(lower_triangle(t, -1)) <= 30 * n * rounding).all(1)

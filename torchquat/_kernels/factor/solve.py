@@ -111,9 +111,9 @@ def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -
         return solve_real_diagonal(triangle(a, 1 if upper else -1), b, upper=upper, unit=True)
     # Turning each equation by a unit quaternion, from the left, makes its diagonal entry real.
     pivots = diagonal(a)
-    turn, scale = conjugate(phase(pivots))[..., None, :], scale_of(pivots, (-1,))[..., None]
-    a = with_real_diagonal(hamilton(turn, triangle(a) / scale))
-    return solve_real_diagonal(a, hamilton(turn, b / scale), upper=upper)
+    unit_factor, scale = conjugate(phase(pivots))[..., None, :], scale_of(pivots, (-1,))[..., None]
+    a = with_real_diagonal(hamilton(unit_factor, triangle(a) / scale))
+    return solve_real_diagonal(a, hamilton(unit_factor, b / scale), upper=upper)
 
 
 def solve_triangular_right(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -> Tensor:
@@ -125,6 +125,6 @@ def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor of the Hermitian matrix in A's lower triangle, and LAPACK's ``info``."""
     factor, info = torch.linalg.cholesky_ex(embedding.to_complex(with_real_diagonal(a)))
     lower = embedding.from_complex(factor)
-    # Rounding gives a small pivot a vector part. Unlike dropping it, a turn keeps L Lᴴ.
+    # Rounding gives a small pivot a vector part. A unit factor removes it and keeps L Lᴴ.
     lower = hamilton(lower, conjugate(phase(diagonal(lower)))[..., None, :, :])
     return with_real_diagonal(lower), _quaternion_position(info)

@@ -60,15 +60,15 @@ def _tall_svd(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
     work = (a / scale).contiguous()
     left, right = _bidiagonalize_(work)
     main, upper = diagonal(work), diagonal(work, 1)[:, : n - 1]
-    # With these phases, left_turn[i] · B[i, j] · right_turn[j]* is real and nonnegative.
+    # With these phases, left_phases[i] · B[i, j] · right_phases[j]* is real and nonnegative.
     main_back = conjugate(phase(main))
-    right_turn = _running_products(hamilton(main_back[:, :-1], phase(upper)))
-    left_turn = hamilton(right_turn, main_back)
+    right_phases = _running_products(hamilton(main_back[:, :-1], phase(upper)))
+    left_phases = hamilton(right_phases, main_back)
     band = torch.diag_embed(modulus(main)) + torch.diag_embed(modulus(upper), 1)
     u, values, vh = torch.linalg.svd(band, driver=svd_driver(band))
-    left_rows = unitary_rows(left, left_turn, m if full else n)
+    left_rows = unitary_rows(left, left_phases, m if full else n)
     left_rows[:, :n] = _combine_rows(u.mT, left_rows[:, :n])
-    right_rows = _combine_rows(vh, unitary_rows(right, right_turn, n, shift=1))
+    right_rows = _combine_rows(vh, unitary_rows(right, right_phases, n, shift=1))
     return left_rows, values * scale.view(-1, 1), right_rows
 
 

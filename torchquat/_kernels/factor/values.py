@@ -135,7 +135,7 @@ def first_order_only(a: Tensor, reason: str) -> Tensor:
     return _FirstOrderOnly.apply(a, reason)
 
 
-class _Underivable(torch.autograd.Function):
+class _NoDerivative(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
@@ -153,4 +153,4 @@ class _Underivable(torch.autograd.Function):
 
 def without_derivative(a: Tensor, value: Tensor, reason: str) -> Tensor:
     """``value`` as a function of ``a`` that raises if it is differentiated, and isn't just zero."""
-    return _Underivable.apply(a, value, reason) if is_tracked(a) else value
+    return _NoDerivative.apply(a, value, reason) if is_tracked(a) else value

@@ -28,10 +28,10 @@ _WORKING_TYPES = (torch.float32, torch.float64)
 
 @dataclass(frozen=True)
 class Backend:
-    """``obstacle()`` says why it can't run here, or is None. It is first asked at first use."""
+    """``why_unavailable()`` gives None if the back end can run. It is called at first use."""
 
     name: str
-    obstacle: Callable[[], str | None]
+    why_unavailable: Callable[[], str | None]
     kernels: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
     def kernel(self, function: F) -> F:
@@ -52,8 +52,8 @@ def choice_for(device_type: str) -> tuple[Backend | None, str | None]:
     fastest = BACKENDS.get(device_type)
     if fastest is None:
         return None, None
-    obstacle = "TORCHQUAT_BACKEND=torch is set" if wanted else fastest.obstacle()
-    return (None, obstacle) if obstacle else (fastest, None)
+    reason = "TORCHQUAT_BACKEND=torch is set" if wanted else fastest.why_unavailable()
+    return (None, reason) if reason else (fastest, None)
 
 
 def backend(device: Device = "cpu") -> str:

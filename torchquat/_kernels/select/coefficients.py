@@ -11,24 +11,24 @@ from torch import Tensor
 from ..algebra import panels
 from ..algebra.indices import membership, take_block, take_filled_columns, take_filled_rows
 from ..algebra.matrices import adjoint
-from ..factor.division import Divisor, Refined, ThroughPhi
+from ..factor.division import Divisor, LUDivisor, RefinedDivisor
 from ..runtime.backends import replaceable
-from .swaps import pin_rows_, squared_limit
+from .swaps import set_unit_rows_, squared_limit
 
-# A blur below this is rounding like any other, and no reason to doubt a bound.
-_SHARP = 1e-8
+# A relative error below this is no reason to doubt a bound.
+_NEGLIGIBLE_ERROR = 1e-8
 
 
-class Arithmetic(NamedTuple):
+class Precision(NamedTuple):
     """How coefficients are computed: by which divisor, and whether in float64 for any input."""
 
-    divisor: type[Divisor] = ThroughPhi
-    wide: bool = False
+    divisor: type[Divisor] = LUDivisor
+    in_float64: bool = False
 
 
-def finer_and_finer(a: Tensor, divisor: type[Divisor] = ThroughPhi) -> list[Arithmetic]:
-    ladder = [Arithmetic(divisor), Arithmetic(divisor, True), Arithmetic(Refined, True)]
-    return ladder[1:] if a.dtype == torch.float64 else ladder
+def increasing_precisions(a: Tensor, divisor: type[Divisor] = LUDivisor) -> list[Precision]:
+    precisions = [Precision(divisor), Precision(divisor, True), Precision(RefinedDivisor, True)]
+    return precisions[1:] if a.dtype == torch.float64 else precisions
 
 
 def candidates(a: Tensor, rows: Tensor, columns: Tensor, side: int) -> Tensor:
@@ -38,20 +38,20 @@ def candidates(a: Tensor, rows: Tensor, columns: Tensor, side: int) -> Tensor:
 
 @replaceable
 def side_coefficients(
-    a: Tensor, rows: Tensor, columns: Tensor, side: int, arithmetic: Arithmetic
+    a: Tensor, rows: Tensor, columns: Tensor, side: int, precision: Precision
 ) -> tuple[Tensor, Tensor]:
-    """The panel of A[:, J] B⁻¹ or (B⁻¹ A[I, :])ᴴ, and its *blur* ``(b, 1)``, or relative error."""
-    dtype = torch.float64 if arithmetic.wide else a.dtype
-    divisor = arithmetic.divisor(take_block(a, rows, columns).to(dtype), rows >= 0)
+    """The panel of A[:, J] B⁻¹ or (B⁻¹ A[I, :])ᴴ, and its relative error ``(b, 1)``."""
+    dtype = torch.float64 if precision.in_float64 else a.dtype
+    divisor = precision.divisor(take_block(a, rows, columns).to(dtype), rows >= 0)
     data = candidates(a, rows, columns, side).to(dtype)
     panel = panels.to_panel(divisor.divide(data, by_adjoint=bool(side)))
-    pin_rows_(panel, columns if side else rows)
-    return panel, divisor.blur()
+    set_unit_rows_(panel, columns if side else rows)
+    return panel, divisor.rounding_error()
 
 
-def swap_limit(blur: Tensor, eps: float) -> Tensor:
-    """The squared modulus above which to swap. Swaps for less than the blur would never end."""
-    return (1 + blur).square_().clamp_min_(squared_limit(1 + eps, blur))
+def swap_limit(rounding_error: Tensor, eps: float) -> Tensor:
+    """The squared modulus above which to swap. Swaps for a gain within rounding would cycle."""
+    return (1 + rounding_error).square_().clamp_min_(squared_limit(1 + eps, rounding_error))
 
 
 def unselected_squares(panel: Tensor, selected: Tensor) -> Tensor:
@@ -62,14 +62,14 @@ def unselected_squares(panel: Tensor, selected: Tensor) -> Tensor:
 
 
 def _largest_coefficient(
-    a: Tensor, rows: Tensor, columns: Tensor, arithmetic: Arithmetic
+    a: Tensor, rows: Tensor, columns: Tensor, precision: Precision
 ) -> tuple[Tensor, Tensor]:
-    """The largest modulus outside the core, and its blur: float64, both ``(b,)``."""
+    """The largest modulus outside the core, and its relative error: float64, both ``(b,)``."""
     worst = a.new_zeros(2, len(a), dtype=torch.float64)
     for side, selected in enumerate((rows, columns)):
-        panel, blur = side_coefficients(a, rows, columns, side, arithmetic)
+        panel, rounding_error = side_coefficients(a, rows, columns, side, precision)
         largest = unselected_squares(panel, selected).amax((1, 2)).sqrt()
-        worst = worst.maximum(torch.stack((largest, blur[:, 0])))
+        worst = worst.maximum(torch.stack((largest, rounding_error[:, 0])))
     return worst[0], worst[1]
 
 
@@ -77,12 +77,14 @@ def is_dominant(a: Tensor, rows: Tensor, columns: Tensor, eps: float) -> Tensor:
     """Whether no coefficient is above 1 + eps in exact arithmetic; False where that stays open."""
     bound = (1 + eps) * (1 + 16 * torch.finfo(a.dtype).eps)
     dominant = settled = a.new_zeros(len(a), dtype=torch.bool)
-    for arithmetic in finer_and_finer(a):
-        largest, blur = _largest_coefficient(a, rows, columns, arithmetic)
-        within = (largest == 0) | ((largest * (1 + blur) <= bound) & (blur < 0.5))
-        within |= (blur < _SHARP) & (largest <= bound * (1 + blur))
+    for precision in increasing_precisions(a):
+        largest, rounding_error = _largest_coefficient(a, rows, columns, precision)
+        within = (largest == 0) | (
+            (largest * (1 + rounding_error) <= bound) & (rounding_error < 0.5)
+        )
+        within |= (rounding_error < _NEGLIGIBLE_ERROR) & (largest <= bound * (1 + rounding_error))
         dominant = torch.where(settled, dominant, within)
-        settled = settled | within | (largest * (1 - blur) > bound)
+        settled = settled | within | (largest * (1 - rounding_error) > bound)
         if settled.all():
             break
     return dominant

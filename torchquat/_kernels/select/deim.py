@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.embedding import turn_rows
+from ..algebra.embedding import scale_rows
 from ..algebra.entrywise import reciprocal
 from ..algebra.indices import membership
 from ..factor.elimination import eliminate_
@@ -46,6 +46,6 @@ def adaptive_block_deim(basis: Tensor, block_size: int, rho: float, eps: float) 
         pivots.append(pivot)
         if j + 1 < k:
             row = panels.rows_of(residual[:, j:], pivot)
-            multipliers = turn_rows(reciprocal(row[:, :, 0]), row[:, :, 1:])
+            multipliers = scale_rows(reciprocal(row[:, :, 0]), row[:, :, 1:])
             panels.subtract_product_(residual[:, j + 1 :], column, multipliers)
     return torch.cat(pivots, 1)

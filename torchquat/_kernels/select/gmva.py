@@ -7,7 +7,7 @@ from ..algebra.indices import take_rows
 from ..factor.division import padded_core
 from ..factor.volume import log_volume
 from .coefficients import (
-    Arithmetic,
+    Precision,
     candidates,
     is_dominant,
     side_coefficients,
@@ -19,7 +19,7 @@ from .greedy_maxvol import CrossSelection
 
 def _try_swaps(a: Tensor, indices: list[Tensor], side: int, count: int, eps: float) -> Tensor:
     """A side's indices after its first promising swap that raises the volume enough."""
-    coefficients, blur = side_coefficients(a, indices[0], indices[1], side, Arithmetic())
+    coefficients, rounding_error = side_coefficients(a, indices[0], indices[1], side, Precision())
     rows, data = indices[side], candidates(a, indices[0], indices[1], side)
     batch, m, k, _ = data.shape
     promise, entries = unselected_squares(coefficients, rows).flatten(1).topk(min(count, k * m))
@@ -27,12 +27,14 @@ def _try_swaps(a: Tensor, indices: list[Tensor], side: int, count: int, eps: flo
     trials[:, 1:].scatter_(2, (entries // m)[..., None], (entries % m)[..., None])
     cores = take_rows(data, trials.flatten(1).clamp_min(0)).view(-1, k, k, 4)
     volumes = log_volume(padded_core(cores, trials.flatten(0, 1) >= 0)).view(batch, -1)
-    better = (volumes[:, 1:] - volumes[:, :1] > swap_limit(blur, eps).log() / 2) & (promise > 1)
+    better = (volumes[:, 1:] - volumes[:, :1] > swap_limit(rounding_error, eps).log() / 2) & (
+        promise > 1
+    )
     first = (better.long().argmax(1) + 1) * better.any(1)
     return trials.gather(1, first[:, None, None].expand(-1, 1, k))[:, 0]
 
 
-def alternating_maxvol(
+def gmva(
     a: Tensor, start: tuple[Tensor, Tensor], tries: int, eps: float, max_sweeps: int
 ) -> CrossSelection:
     indices, swaps = list(start), start[0].new_zeros(len(a))

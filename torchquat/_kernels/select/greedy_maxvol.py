@@ -7,10 +7,16 @@ from torch import Tensor
 
 from ..algebra.indices import take_block, take_filled_columns
 from ..algebra.scaling import largest_component
-from ..factor.division import ByReflectors, Divisor
+from ..factor.division import Divisor, QRDivisor
 from ..factor.pivoting import pivot_all_rows, pivot_columns
 from ..runtime.backends import replaceable
-from .coefficients import Arithmetic, finer_and_finer, is_dominant, side_coefficients, swap_limit
+from .coefficients import (
+    Precision,
+    increasing_precisions,
+    is_dominant,
+    side_coefficients,
+    swap_limit,
+)
 from .swaps import swap_until_dominant_
 from .tall_maxvol import default_max_swaps
 
@@ -53,7 +59,7 @@ def alternate(
     columns: Tensor,
     eps: float,
     max_phases: int,
-    arithmetic: Arithmetic,
+    precision: Precision,
     literal: bool,
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """Swap until both sides look dominant: the rows, columns, swaps, and the phases taken.
@@ -64,9 +70,9 @@ def alternate(
     swaps, budget = rows.new_zeros(len(a)), rows.new_full((len(a),), most)
     for phase in range(max_phases):
         side = phase % 2
-        coefficients, blur = side_coefficients(a, indices[0], indices[1], side, arithmetic)
+        coefficients, rounding_error = side_coefficients(a, indices[0], indices[1], side, precision)
         indices[side], made, moved = swap_until_dominant_(
-            coefficients, indices[side], swap_limit(blur, eps), budget, most
+            coefficients, indices[side], swap_limit(rounding_error, eps), budget, most
         )
         swaps += made
         if phase > 0 and not moved:
@@ -82,12 +88,12 @@ def two_sided_maxvol(
     divisor: type[Divisor],
     literal: bool,
 ) -> CrossSelection:
-    """Where the rounding of one arithmetic leaves the bound unmet, a finer one goes on."""
+    """Where the rounding of one precision leaves the bound unmet, a finer one goes on."""
     (rows, columns), swaps, phases_left = start, start[0].new_zeros(len(a)), 2 * max_sweeps
-    ladder = finer_and_finer(a, divisor)
-    for arithmetic in (*ladder, ladder[-1]):
+    precisions = increasing_precisions(a, divisor)
+    for precision in (*precisions, precisions[-1]):
         rows, columns, made, phases = alternate(
-            a, rows, columns, eps, phases_left, arithmetic, literal
+            a, rows, columns, eps, phases_left, precision, literal
         )
         swaps, phases_left = swaps + made, phases_left - phases
         converged = is_dominant(a, rows, columns, eps)
@@ -110,10 +116,15 @@ def take_turns(
     turn = turn_length(steps)
     for phase, spent in enumerate(range(0, steps, turn)):
         side, count = phase % 2, min(turn, steps - spent)
-        coefficients, blur = side_coefficients(
-            a, indices[0], indices[1], side, Arithmetic(ByReflectors)
+        coefficients, rounding_error = side_coefficients(
+            a, indices[0], indices[1], side, Precision(QRDivisor)
         )
         indices[side], _, _ = swap_until_dominant_(
-            coefficients, indices[side], swap_limit(blur, eps), budget, count, blind=True
+            coefficients,
+            indices[side],
+            swap_limit(rounding_error, eps),
+            budget,
+            count,
+            fixed_steps=True,
         )
     return indices[0], indices[1]

@@ -33,7 +33,7 @@ class Goal(NamedTuple):
         return (too_long | (count < self.min_rows)) & (count < self.max_rows)
 
 
-def measure(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def fresh_lengths(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """W S⁺, the squared lengths of its rows (-inf at ``rows``), and G⁻¹, all computed afresh."""
     q, t = orthonormalize_rows(adjoint(selected))
     coefficients = panels.multiply_to_matrix(panel, multiply_AhB(t, q))
@@ -42,40 +42,44 @@ def measure(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tens
     return coefficients, lengths, multiply_AhB(t, t)
 
 
-def append_row_(gram_inverse: Tensor, row: Tensor, go: Tensor) -> Tensor:
-    """Where ``go``, take in a row: G⁻¹ ← G⁻¹ − uᴴu, with u = cᴴ/√d of the paper. Returns u."""
+def append_row_(gram_inverse: Tensor, row: Tensor, active: Tensor) -> Tensor:
+    """Where ``active``, take in a row: G⁻¹ ← G⁻¹ − uᴴu, with u = cᴴ/√d of the paper. Returns u."""
     u = multiply(row, gram_inverse)
     d = 1 + (u * row).sum((2, 3)).clamp_min_(0)
-    u *= torch.where(go, d.rsqrt_(), 0.0)[..., None, None]
+    u *= torch.where(active, d.rsqrt_(), 0.0)[..., None, None]
     gram_inverse.flatten(2).baddbmm_(adjoint(u).flatten(2), to_real(u), alpha=-1)
     return u
 
 
-def shorten_(lengths: Tensor, panel: Tensor, updates: Tensor) -> None:
+def downdate_lengths_(lengths: Tensor, panel: Tensor, updates: Tensor) -> None:
     """Take from each squared length what the rows ``u`` of ``updates`` explain: |w uᴴ|²."""
     lengths -= torch.bmm(to_real(updates), panel.flatten(1, 2)).square_().sum(1)
 
 
-def trusted_length(lengths: Tensor) -> Tensor:
+def reliable_length(lengths: Tensor) -> Tensor:
     """``(b, 1)``: below this, updates of these squared lengths leave mostly rounding."""
     return lengths.amax(1, keepdim=True) * torch.finfo(lengths.dtype).eps ** 0.5
 
 
 @replaceable
-def grow_(panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal) -> Tensor:
-    """Append rows until none is due, or no length is trusted. ``lengths`` and G⁻¹ are used up."""
+def append_rows_(
+    panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
+) -> Tensor:
+    """Append rows until none is due, or no length is reliable. ``lengths`` and G⁻¹ are used up."""
     count = (rows >= 0).sum(1, keepdim=True)
-    trusted = trusted_length(lengths)
+    reliable = reliable_length(lengths)
     added = [rows]
     for _ in range(goal.max_rows):
         longest, row = lengths.max(1, keepdim=True)
-        go = goal.is_due(longest, count) & ((longest >= trusted) | (trusted <= 0))
-        if not go.any():
+        active = goal.is_due(longest, count) & ((longest >= reliable) | (reliable <= 0))
+        if not active.any():
             break
-        shorten_(lengths, panel, append_row_(gram_inverse, panels.rows_of(panel, row), go))
-        lengths.scatter_add_(1, row, torch.where(go, -torch.inf, 0.0).to(lengths.dtype))
-        added.append(row.masked_fill(~go, -1))
-        count += go
+        downdate_lengths_(
+            lengths, panel, append_row_(gram_inverse, panels.rows_of(panel, row), active)
+        )
+        lengths.scatter_add_(1, row, torch.where(active, -torch.inf, 0.0).to(lengths.dtype))
+        added.append(row.masked_fill(~active, -1))
+        count += active
     return trimmed(torch.cat(added, 1))
 
 
@@ -98,16 +102,18 @@ def rectangular_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool)
     batch, k, _, m = panel.shape
     if interpolating:
         lengths = panels.squared_moduli(panel).sum(1).masked_fill_(membership(rows, m), -torch.inf)
-        rows = grow_(panel, lengths, identity(k, k, panel).repeat(batch, 1, 1, 1), rows, goal)
+        rows = append_rows_(
+            panel, lengths, identity(k, k, panel).repeat(batch, 1, 1, 1), rows, goal
+        )
     # Only lengths that no update has touched may declare convergence.
     for _ in range(goal.max_rows + 1):
         selected = panels.rows_of(panel, rows.clamp_min(0)) * (rows >= 0)[..., None, None]
-        coefficients, lengths, gram_inverse = measure(panel, selected, rows)
+        coefficients, lengths, gram_inverse = fresh_lengths(panel, selected, rows)
         longest = lengths.amax(1)
         if not goal.is_due(longest, (rows >= 0).sum(1)).any():
             return RectSelection(rows, coefficients, longest <= squared_limit(goal.tau, panel))
         del coefficients  # or the next ones would be made beside them
-        rows = grow_(panel, lengths, gram_inverse, rows, goal)
+        rows = append_rows_(panel, lengths, gram_inverse, rows, goal)
     raise AssertionError("each round appends a row, and none is due at max_rows")
 
 

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.embedding import turn_rows
+from ..algebra.embedding import scale_rows
 from ..algebra.entrywise import conjugate
 from ..algebra.matrices import identity
-from ..factor.division import Divisor, ThroughPhi, inverse_of
+from ..factor.division import Divisor, LUDivisor, inverse_of
 
 
 def squared_limit(bound: float, like: Tensor) -> float:
@@ -15,7 +15,7 @@ def squared_limit(bound: float, like: Tensor) -> float:
     return bound**2 * (1 + 32 * torch.finfo(like.dtype).eps)
 
 
-def pin_rows_(coefficients: Tensor, rows: Tensor) -> None:
+def set_unit_rows_(coefficients: Tensor, rows: Tensor) -> None:
     """Make the selected rows exactly those of the identity."""
     k, present = rows.shape[1], rows.clamp_min(0)
     error = identity(k, k, coefficients) - panels.rows_of(coefficients, present)
@@ -25,11 +25,11 @@ def pin_rows_(coefficients: Tensor, rows: Tensor) -> None:
 def interpolate(basis: Tensor, inverse: Tensor, rows: Tensor) -> Tensor:
     """The panel W S⁻¹ of a well-conditioned basis W, whose selected ``rows`` are S."""
     coefficients = panels.multiply(basis, inverse)
-    pin_rows_(coefficients, rows)
+    set_unit_rows_(coefficients, rows)
     return coefficients
 
 
-def fresh_coefficients(basis: Tensor, rows: Tensor, divisor: type[Divisor] = ThroughPhi) -> Tensor:
+def fresh_coefficients(basis: Tensor, rows: Tensor, divisor: type[Divisor] = LUDivisor) -> Tensor:
     """``interpolate``, for a basis whose columns are zero where ``rows`` is empty."""
     inverse = inverse_of(panels.rows_of(basis, rows.clamp_min(0)), rows >= 0, divisor)
     return interpolate(basis, inverse, rows)
@@ -40,17 +40,17 @@ def worst_row(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     return panels.squared_moduli(coefficients).amax(1).max(1, keepdim=True)
 
 
-def swap_in_(coefficients: Tensor, row: Tensor, go: Tensor) -> Tensor:
-    """Where ``go``, let the row with coefficients ``(b, 1, k, 4)`` take the slot of its largest.
+def swap_in_(coefficients: Tensor, row: Tensor, active: Tensor) -> Tensor:
+    """Where ``active``, give the row ``(b, 1, k, 4)`` the slot of its largest coefficient.
 
     C ← C − C[:, q] v with v = C[p, q]⁻¹ (C[p, :] − e_q). Returns the slot q.
     """
     size, slot = (row * row).sum(3).max(2)
     entry = slot[..., None, None].expand(-1, 1, 1, 4)
     inverse_pivot = (
-        conjugate(row.gather(2, entry)) / torch.where(go, size, torch.inf)[..., None, None]
+        conjugate(row.gather(2, entry)) / torch.where(active, size, torch.inf)[..., None, None]
     )
-    update = turn_rows(inverse_pivot[:, 0], row).scatter_add_(2, entry, -inverse_pivot)
+    update = scale_rows(inverse_pivot[:, 0], row).scatter_add_(2, entry, -inverse_pivot)
     panels.subtract_product_(coefficients, panels.columns_of(coefficients, slot), update)
     return slot
 
@@ -62,25 +62,25 @@ def swap_until_dominant_(
     budget: Tensor,
     max_steps: int,
     *,
-    blind: bool = False,
+    fixed_steps: bool = False,
 ) -> tuple[Tensor, Tensor, bool]:
     """The paper's inner loop: swap until no squared modulus is above ``limit``.
 
     Each item makes at most ``budget`` swaps. Returns the rows, the swaps of each item, and whether
-    there were any. A ``blind`` run takes all its steps and reads nothing back.
+    there were any. A ``fixed_steps`` run takes all its steps and reads nothing back.
     """
     left, moved = budget[:, None].clone(), False
     size, worst = worst_row(coefficients)
-    go = (size > limit) & (left > 0)
+    active = (size > limit) & (left > 0)
     for _ in range(max_steps):
-        slot = swap_in_(coefficients, panels.rows_of(coefficients, worst), go)
-        rows = rows.scatter(1, slot, torch.where(go, worst, rows.gather(1, slot)))
-        went = go.long()
-        left -= went
+        slot = swap_in_(coefficients, panels.rows_of(coefficients, worst), active)
+        rows = rows.scatter(1, slot, torch.where(active, worst, rows.gather(1, slot)))
+        swapped = active.long()
+        left -= swapped
         size, worst = worst_row(coefficients)
-        go = (size > limit) & (left > 0)
+        active = (size > limit) & (left > 0)
         # One read tells both whether this step swapped and whether another is due.
-        state = 2 if blind else int((went + go).amax())
+        state = 2 if fixed_steps else int((swapped + active).amax())
         moved |= state > 0
         if state < 2:
             break

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..algebra import panels
 from ..algebra.indices import membership, take_filled_columns, without_repeats
-from ..factor.division import ByReflectors
+from ..factor.division import QRDivisor
 from ..factor.elimination import pivoted_lu
 from ..factor.householder import householder_qr
 from ..factor.pivoting import column_norms, pivot_all_rows, pivot_columns
@@ -81,13 +81,13 @@ def maxvol_rows(a: Tensor, eps: float = DEFAULT_EPS, start: Tensor | None = None
 def rows_of_basis(basis: Tensor, eps: float, swaps: int | None) -> Tensor:
     """MaxVol's rows for orthonormal or zero columns; ``swaps`` fixes the work.
 
-    It starts from DEIM's rows, which favour the leading columns.
+    It starts from DEIM's rows, which preference the leading columns.
     """
     rows = pivoted_lu(basis)[0][:, : basis.shape[2]]
     if swaps is None:
         return maxvol_rows(basis, eps, rows)
     rows = rows.masked_fill(column_norms(basis) == 0, -1)
     limit, budget = squared_limit(1 + eps, basis), rows.new_full(rows.shape[:1], swaps)
-    coefficients = fresh_coefficients(panels.to_panel(basis), rows, ByReflectors)
-    rows, _, _ = swap_until_dominant_(coefficients, rows, limit, budget, swaps, blind=True)
+    coefficients = fresh_coefficients(panels.to_panel(basis), rows, QRDivisor)
+    rows, _, _ = swap_until_dominant_(coefficients, rows, limit, budget, swaps, fixed_steps=True)
     return without_repeats(rows)  # which nothing checked, should the start be singular

@@ -81,7 +81,7 @@ class RowSpace:
             self.q = _KnownProduct.apply(self.t, x, self.q)
             self._inverse_gram = _InverseGram.apply(self.q)
 
-    def weigh(self, x: Tensor, *, left: bool = True) -> Tensor:
+    def times_inverse_gram(self, x: Tensor, *, left: bool = True) -> Tensor:
         """x times (q qᴴ)⁻¹, which changes only its derivative. The projector is qᴴ (q qᴴ)⁻¹ q."""
         if self._inverse_gram is None:
             return x
@@ -89,7 +89,7 @@ class RowSpace:
 
     def pseudoinverse(self) -> Tensor:
         """X⁺ if X's rows are independent; otherwise an inverse that leaves out the spare rows."""
-        return matmul_AhB(self.q, self.weigh(self.t))
+        return matmul_AhB(self.q, self.times_inverse_gram(self.t))
 
 
 def reproduction_level(rank: int, like: Tensor) -> float:
@@ -113,7 +113,7 @@ class Skeleton(NamedTuple):
     def product(self) -> Tensor:
         return matmul(self.left, self.right)
 
-    def has_rank_to_spare(self, approximation: Tensor, a: Tensor) -> Tensor:
+    def is_exact_at_lower_rank(self, approximation: Tensor, a: Tensor) -> Tensor:
         """Where A is reproduced from fewer rows and columns than were taken.
 
         Any change of rank one is then reproduced too, and those span all directions: the derivative
@@ -128,7 +128,7 @@ class Skeleton(NamedTuple):
 def cross_skeleton(c: Tensor, r: Tensor, rows: Tensor) -> Skeleton:
     """U = B⁺, for B = C[rows] with at least as many rows as columns."""
     space = RowSpace(adjoint(take_rows(c, rows)), adjoint(c))
-    dual = space.weigh(space.q)
+    dual = space.times_inverse_gram(space.q)
     left, right = adjoint(space.companion), matmul(dual, r)
     return Skeleton(
         left,
@@ -148,7 +148,7 @@ def projection_skeleton(
     """
     columns, rows = RowSpace(adjoint(c), soft=soft), RowSpace(r, soft=soft)
     av = a_times_qh(rows.q)
-    middle = rows.weigh(columns.weigh(matmul(columns.q, av)), left=False)
+    middle = rows.times_inverse_gram(columns.times_inverse_gram(matmul(columns.q, av)), left=False)
     left = matmul_AhB(columns.q, middle)
     return Skeleton(
         left,

@@ -46,7 +46,7 @@ def _by_formula(
             soft=planes.dtype == torch.float32,
         )
     output = matmul(parts.left * scale, parts.right, planes=count)
-    unchanged = parts.has_rank_to_spare(output.detach() / scale, planes.detach() / scale)
+    unchanged = parts.is_exact_at_lower_rank(output.detach() / scale, planes.detach() / scale)
     return torch.where(unchanged[:, None, None, None], planes, output), parts, unchanged
 
 
@@ -83,15 +83,15 @@ Gradients = tuple[Tensor, Tensor, Tensor]  # of A itself, of C, and of R
 
 def _projection_gradients(grad: Tensor, planes: Tensor, scale: Tensor, kept: Any) -> Gradients:
     """With N = Uᴴ G V, A gets U N Vᴴ, and C gets ((G V − U N) Mᴴ + (A V − U M) Nᴴ) Tᴴ."""
-    u, t, v, t_rows, a_beside_u, m = kept
+    u, t, v, t_rows, a_outside_u, m = kept
     vh = adjoint(v)
     gv = planes_ABh(grad, vh)
     n = multiply_AhB(u, gv)
     un = multiply(u, n)
-    for_c = multiply_ABh(gv - un, m) + multiply_ABh(a_beside_u, n)
-    g_beside_v = planes_AhB(u, grad) - multiply(n, vh)
-    a_beside_v = planes_AhB(u, planes) / scale - multiply(m, vh)
-    for_r = multiply_AhB(m, g_beside_v) + multiply_AhB(n, a_beside_v)
+    for_c = multiply_ABh(gv - un, m) + multiply_ABh(a_outside_u, n)
+    g_outside_v = planes_AhB(u, grad) - multiply(n, vh)
+    a_outside_v = planes_AhB(u, planes) / scale - multiply(m, vh)
+    for_r = multiply_AhB(m, g_outside_v) + multiply_AhB(n, a_outside_v)
     direct = planes_AB(un, vh, planes.shape[1])
     return direct, multiply_ABh(for_c, t), multiply(t_rows, for_r)
 

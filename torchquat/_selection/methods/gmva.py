@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.select.gmva import alternating_maxvol
+from ..._kernels.select.gmva import gmva
 from ..._kernels.select.greedy_maxvol import pivot_start
 from ..._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps
 from ..registry import method
@@ -14,5 +14,5 @@ def choose(
     a: Tensor, rank: int, *, candidates: int = 3, eps: float = DEFAULT_EPS
 ) -> tuple[Tensor, Tensor]:
     options = integer(candidates, "candidates", 1), nonnegative(eps, "eps"), default_max_swaps(rank)
-    found = alternating_maxvol(a, pivot_start(a, rank), *options)
+    found = gmva(a, pivot_start(a, rank), *options)
     return found.rows, found.columns

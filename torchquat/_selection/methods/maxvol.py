@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._arguments import integer, nonnegative
-from ..._kernels.select.coefficients import Arithmetic
+from ..._kernels.select.coefficients import Precision
 from ..._kernels.select.greedy_maxvol import DEFAULT_SWEEPS, alternate, pivot_start, take_turns
 from ..._kernels.select.tall_maxvol import DEFAULT_EPS
 from ..registry import method
@@ -23,4 +23,4 @@ def choose(
     if swaps is not None:
         return take_turns(a, *start, eps, integer(swaps, "swaps", 0))
     # Nothing is promised of dominance here, so the last check is spared.
-    return alternate(a, *start, eps, 2 * max_sweeps, Arithmetic(), False)[:2]
+    return alternate(a, *start, eps, 2 * max_sweeps, Precision(), False)[:2]

@@ -104,5 +104,5 @@ def inspect_exif(block: bytes) -> tuple[int, bool]:
         tags = Directory(io.BytesIO(block))
     except (ValueError, struct.error):
         return 0, False
-    is_sound = tags.is_whole and not tags.damaged and len(tags.integers(ORIENTATION)) <= 1
-    return tags.integer(ORIENTATION), is_sound
+    is_in_range = tags.is_whole and not tags.damaged and len(tags.integers(ORIENTATION)) <= 1
+    return tags.integer(ORIENTATION), is_in_range

@@ -80,8 +80,10 @@ def _srgb(picture: Image.Image, name: str) -> Image.Image:
 
 def _orientation(picture: Image.Image, name: str) -> object:
     block = picture.info.get("exif")
-    orientation, is_sound = inspect_exif(block) if isinstance(block, bytes) and block else (0, True)
-    if is_sound:
+    orientation, is_in_range = (
+        inspect_exif(block) if isinstance(block, bytes) and block else (0, True)
+    )
+    if is_in_range:
         try:
             return picture.getexif().get(ORIENTATION)  # which also looks in XMP
         except (SyntaxError, ValueError, TypeError, struct.error):

@@ -40,17 +40,17 @@ Status map(const Caller& caller, const Array& out, const F& function, const Arra
   });
 }
 
-// Calls mend(lane) on each lane that the vector formula doesn't serve.
+// Calls fix_lane(lane) on each lane that the vector formula doesn't serve.
 template <class M, class F>
-TORCHQUAT_INLINE void for_unusual(M is_usual, const F& mend) {
+TORCHQUAT_INLINE void for_unusual(M is_usual, const F& fix_lane) {
   if (fold(is_usual, [](M a, M b) { return a & b; })[0]) return;
   for (int lane = 0; lane < lanes<Lane<M>>; ++lane) {
-    if (!is_usual[lane]) mend(lane);
+    if (!is_usual[lane]) fix_lane(lane);
   }
 }
 
 template <class V>
-TORCHQUAT_INLINE Mask<V> is_sound(V square) {
+TORCHQUAT_INLINE Mask<V> is_in_range(V square) {
   return (square > negligible<Lane<V>>)&(square < 1 / negligible<Lane<V>>);
 }
 
@@ -69,7 +69,7 @@ template <class V>
 TORCHQUAT_INLINE Quaternion<V> quotient(const Quaternion<V>& p, const Quaternion<V>& q) {
   const V square = squared_modulus(q);
   Quaternion<V> result = p * (conjugate(q) * (1 / square));
-  for_unusual(is_sound(square), [&](int lane) {
+  for_unusual(is_in_range(square), [&](int lane) {
     set_lane(result, lane, quotient_at_any_scale(get_lane(p, lane), get_lane(q, lane)));
   });
   return result;
@@ -79,7 +79,7 @@ template <class V>
 TORCHQUAT_INLINE V moduli(const Quaternion<V>& q) {
   const V square = squared_modulus(q);
   V result = square_root(square);
-  for_unusual(is_sound(square) | ((square == 0) & (largest_component(q) == 0)),
+  for_unusual(is_in_range(square) | ((square == 0) & (largest_component(q) == 0)),
               [&](int lane) { result[lane] = modulus(get_lane(q, lane)); });
   return result;
 }
@@ -143,18 +143,18 @@ TORCHQUAT_EXPORT Status finite_scales(const Caller& caller, const Array& rows, c
       for_each(sizes.size(), run / 32, [&](Index part) {
         const T* const numbers = rows.item<T>(item);
         const Index end = std::min(length, (part + 1) * run);
-        Vector<T> size{}, spoiled{};
+        Vector<T> size{}, nan_unless_finite{};
         const auto take = [&](Vector<T> x) {
-          size = larger(size, larger(x, -x)), spoiled += x - x;
+          size = larger(size, larger(x, -x)), nan_unless_finite += x - x;
         };
         Index i = part * run;
         for (; i + lanes<T> <= end; i += lanes<T>) take(load(numbers + i));
         for (; i < end; ++i) take(Vector<T>() + numbers[i]);
-        sizes[part] = lane_max(size) + lane_sum(spoiled);
+        sizes[part] = lane_max(size) + lane_sum(nan_unless_finite);
       });
-      T size = 0, spoiled = 0;
-      for (const T part : sizes) size = larger(size, part), spoiled += part - part;
-      *out.item<T>(item) = power_of_two(size) + spoiled;
+      T size = 0, nan_unless_finite = 0;
+      for (const T part : sizes) size = larger(size, part), nan_unless_finite += part - part;
+      *out.item<T>(item) = power_of_two(size) + nan_unless_finite;
     });
   });
 }

@@ -21,7 +21,7 @@ from .quaternions import (
     squares,
     summed,
 )
-from .scores import winner
+from .scores import argmax
 
 
 @triton.jit
@@ -120,7 +120,7 @@ def orthonormalize(
     """Columns beyond the numerical rank become zero. The ``companion`` Y may be absent."""
     item, j = tl.program_id(0), tl.arange(0, WIDTH)[None, :]
     DTYPE: tl.constexpr = a.data.dtype.element_ty
-    longest = winner(_stack_up(a, companion, stack, ROWS, WIDTH), j)
+    longest = argmax(_stack_up(a, companion, stack, ROWS, WIDTH), j)
     floor = tl.maximum(longest.score * (LEVEL * LEVEL), tl.full((), NEGLIGIBLE, DTYPE))
     damping = floor / 16 if DAMPED else floor * 0
     rank = 0
@@ -131,12 +131,14 @@ def orthonormalize(
         overlaps = _clean_and_compare(stack, a.rows, damping, rank, shares, ROWS, WIDTH)
         shares = replaced(scaled_conjugate(overlaps, 1), j >= rank, 0)
         overlaps = _clean_and_compare(stack, a.rows, damping, rank, shares, ROWS, WIDTH)
-        longest = winner(_remove_column(stack, a.rows, rank, overlaps, ROWS, WIDTH), j)
+        longest = argmax(_remove_column(stack, a.rows, rank, overlaps, ROWS, WIDTH), j)
         rank += 1
-    faded = tl.full((ROWS, WIDTH), 0, DTYPE)  # ‖δ T‖² counts the singular values below δ
+    small_values = tl.full((ROWS, WIDTH), 0, DTYPE)  # ‖δ T‖² counts the singular values below δ
     for top in range(0, stack.rows, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         tile = scaled(load(stack, item, i, j), (j < rank).to(DTYPE))  # a product, so that NaN stays
         overwrite(stack, item, i, j, tile)
-        faded += tl.where((i >= a.rows) & (i < a.rows + a.columns), squares(tile) * damping, 0)
-    tl.store(is_deficient + item, (rank < a.columns) | (tl.sum(faded) > 0.5))
+        small_values += tl.where(
+            (i >= a.rows) & (i < a.rows + a.columns), squares(tile) * damping, 0
+        )
+    tl.store(is_deficient + item, (rank < a.columns) | (tl.sum(small_values) > 0.5))

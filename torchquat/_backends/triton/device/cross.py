@@ -7,7 +7,7 @@ from ..layout import Matrix
 from .memory import load, overwrite, store
 from .passes import is_among, swap_row, take_row
 from .quaternions import real, squares
-from .scores import improved, nobody, winner
+from .scores import argmax, no_best, running_best
 
 
 @triton.jit
@@ -30,7 +30,7 @@ def _pivot_rows(
     """
     item, j = tl.program_id(0), tl.arange(0, WIDTH)[None, :]
     DTYPE: tl.constexpr = a.data.dtype.element_ty
-    lanes = nobody(ROWS, DTYPE)
+    lanes = no_best(ROWS, DTYPE)
     for top in range(0, a.rows, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         tile = load(a, item, i, columns)
@@ -38,9 +38,9 @@ def _pivot_rows(
         if coefficients.data is not None:
             store(coefficients, item, i, j, real(tl.full((ROWS, WIDTH), 0, DTYPE)))
         lengths = tl.sum(squares(tile), 1, keep_dims=True)
-        lanes = improved(lanes, tl.where(anywhere | is_among(i, allowed), lengths, 0), i)
+        lanes = running_best(lanes, tl.where(anywhere | is_among(i, allowed), lengths, 0), i)
     tl.debug_barrier()
-    longest = winner(lanes.score, lanes.place)
+    longest = argmax(lanes.score, lanes.place)
     first, last, largest = longest.score, longest.score, longest
     floor = tl.maximum(first * (LEVEL * LEVEL), tl.full((), NEGLIGIBLE, DTYPE))
     rows, slot = tl.full((1, WIDTH), -1, tl.int32), 0
@@ -107,8 +107,8 @@ def _phase(
     is_usable = (count > 0) & (_count(found) == count)
     rows = tl.where(is_first | is_usable, found, rows)
     # Swaps for less than the rounding of the coefficients would never end.
-    blurred = 1 + 4 * EPS * condition
-    limit = tl.maximum(blurred * blurred, LIMIT)
+    noise_limit = 1 + 4 * EPS * condition
+    limit = tl.maximum(noise_limit * noise_limit, LIMIT)
     swaps = 0
     while is_usable & (swaps < budget) & (largest.score > limit):
         pivot = largest.place

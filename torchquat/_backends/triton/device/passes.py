@@ -10,7 +10,7 @@ import triton.language as tl
 from ..layout import Matrix
 from .memory import load, overwrite
 from .quaternions import Block, hamilton, minus, replaced, scaled_conjugate, squares, summed
-from .scores import improved, nobody, winner
+from .scores import argmax, no_best, running_best
 
 
 @triton.jit
@@ -45,7 +45,7 @@ def take_row(
     size = tl.sum(squares(direction))
     dual = scaled_conjugate(direction, 1 / tl.where(pivot >= 0, size, float("inf")))
     weights = replaced(weights, j == slot, -1)
-    longest, largest = nobody(ROWS, DTYPE), nobody(ROWS, DTYPE)
+    longest, largest = no_best(ROWS, DTYPE), no_best(ROWS, DTYPE)
     energy = tl.full((ROWS, 1), 0, DTYPE)
     for top in range(start, stop, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
@@ -56,16 +56,16 @@ def take_row(
         overwrite(residual, item, i, j, rest)
         lengths = tl.sum(squares(rest), 1, keep_dims=True)
         energy += lengths
-        longest = improved(longest, tl.where(anywhere | is_among(i, allowed), lengths, 0), i)
+        longest = running_best(longest, tl.where(anywhere | is_among(i, allowed), lengths, 0), i)
         if coefficients.data is not None:
             tile = minus(load(coefficients, item, i, j), hamilton(share, weights))
             tile = replaced(tile, i == pivot, (j == slot).to(DTYPE))
             overwrite(coefficients, item, i, j, tile)
-            largest = improved(largest, tl.max(squares(tile), 1, keep_dims=True), i)
+            largest = running_best(largest, tl.max(squares(tile), 1, keep_dims=True), i)
     tl.debug_barrier()
     return (
-        winner(longest.score, longest.place),
-        winner(largest.score, largest.place),
+        argmax(longest.score, longest.place),
+        argmax(largest.score, largest.place),
         tl.sum(energy),
     )
 
@@ -88,19 +88,19 @@ def swap_row(
     """
     j = tl.arange(0, WIDTH)[None, :]
     DTYPE: tl.constexpr = weights.w.dtype
-    head = winner(squares(weights), j)
+    head = argmax(squares(weights), j)
     slot = tl.where(pivot >= 0, head.place, -1)
     size = tl.where(pivot >= 0, head.score, float("inf"))
     inverse = scaled_conjugate(summed(replaced(weights, j != slot, 0), 1), 1 / size)
     # Column q becomes C[:, q] C[p, q]⁻¹. From zero, nothing cancels on the way.
     update = hamilton(inverse, replaced(weights, j == slot, -1))
-    largest = nobody(ROWS, DTYPE)
+    largest = no_best(ROWS, DTYPE)
     for top in range(start, stop, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         tile = replaced(load(coefficients, item, i, j), j == slot, 0)
         tile = minus(tile, hamilton(load(coefficients, item, i, slot), update))
         tile = replaced(tile, i == pivot, (j == slot).to(DTYPE))
         overwrite(coefficients, item, i, j, tile)
-        largest = improved(largest, tl.max(squares(tile), 1, keep_dims=True), i)
+        largest = running_best(largest, tl.max(squares(tile), 1, keep_dims=True), i)
     tl.debug_barrier()
-    return slot, winner(largest.score, largest.place)
+    return slot, argmax(largest.score, largest.place)

@@ -88,7 +88,7 @@ def _centred_hash(position: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def mix_rows(a: Matrix, out: Matrix, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
+def sketch_rows(a: Matrix, out: Matrix, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
     """Real random combinations of the rows of A; the rows themselves, if ``out`` has as many."""
     item, i, j, component = _own_tile(out, ROWS, COLUMNS)
     total = tl.full((ROWS, 4 * COLUMNS), 0, out.data.dtype.element_ty)

@@ -1,4 +1,4 @@
-"""Finding the best row. NaN never wins, so all threads of a program agree on the winner."""
+"""Finding the best row. NaN never wins, so all threads of a program agree on the result."""
 
 from typing import NamedTuple
 
@@ -12,19 +12,19 @@ class Best(NamedTuple):
 
 
 @triton.jit
-def nobody(SIZE: tl.constexpr, DTYPE: tl.constexpr) -> Best:
+def no_best(SIZE: tl.constexpr, DTYPE: tl.constexpr) -> Best:
     """Each row of a tile keeps its own best, so that warps compare only once in a pass."""
     return Best(tl.full((SIZE, 1), float("-inf"), DTYPE), tl.full((SIZE, 1), -1, tl.int32))
 
 
 @triton.jit
-def improved(best: Best, scores: tl.tensor, places: tl.tensor) -> Best:
+def running_best(best: Best, scores: tl.tensor, places: tl.tensor) -> Best:
     wins = scores > best.score
     return Best(tl.where(wins, scores, best.score), tl.where(wins, places, best.place))
 
 
 @triton.jit
-def winner(scores: tl.tensor, places: tl.tensor) -> Best:
+def argmax(scores: tl.tensor, places: tl.tensor) -> Best:
     """Of equal scores, the one at the first place."""
     scores = tl.where(scores == scores, scores, float("-inf"))
     top = tl.max(scores)

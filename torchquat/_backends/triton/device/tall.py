@@ -1,17 +1,17 @@
 """Steps of MaxVol and RectMaxVol on a tall matrix, a launch each.
 
-Each of an item's ``parts`` programs owns ``span`` rows, and nominates its best. In the next launch
-every program reads all the nominees and finds the same winner, so none waits for another.
+Each of an item's ``parts`` programs owns ``span`` rows, and stores its best as a candidate. In the
+next launch every program reads them all and finds the same best one, so none waits for another.
 """
 
 import triton
 import triton.language as tl
 
-from ..layout import Ballot, Matrix
+from ..layout import Candidates, Matrix
 from .memory import load, store
 from .passes import swap_row, take_row
 from .quaternions import hamilton, minus, plus, scaled, scaled_conjugate, squares, summed
-from .scores import Best, improved, nobody, winner
+from .scores import Best, argmax, no_best, running_best
 
 
 @triton.jit
@@ -22,17 +22,21 @@ def _own_rows(a: Matrix, parts: tl.tensor, span: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def _elect(ballot: Ballot, item: tl.tensor, parts: tl.tensor, PARTS: tl.constexpr) -> tl.tuple:
-    """The best nominee, and the part that it is in."""
+def _best_candidate(
+    candidates: Candidates, item: tl.tensor, parts: tl.tensor, PARTS: tl.constexpr
+) -> tl.tuple:
+    """The best candidate, and the part that it is in."""
     each = tl.arange(0, PARTS)
-    best = winner(tl.load(ballot.scores + item * parts + each, each < parts, float("-inf")), each)
-    return Best(best.score, tl.load(ballot.rows + item * parts + best.place)), best.place
+    best = argmax(
+        tl.load(candidates.scores + item * parts + each, each < parts, float("-inf")), each
+    )
+    return Best(best.score, tl.load(candidates.rows + item * parts + best.place)), best.place
 
 
 @triton.jit
-def _nominate(ballot: Ballot, best: Best) -> None:
-    tl.store(ballot.scores + tl.program_id(0), best.score)
-    tl.store(ballot.rows + tl.program_id(0), best.place)
+def _store_candidate(candidates: Candidates, best: Best) -> None:
+    tl.store(candidates.scores + tl.program_id(0), best.score)
+    tl.store(candidates.rows + tl.program_id(0), best.place)
 
 
 @triton.jit
@@ -46,9 +50,9 @@ def _raise_peak(peaks: tl.tensor, largest: Best) -> None:
 def pivot_step(
     residual: Matrix,
     coefficients: Matrix,
-    last: Ballot,
+    last: Candidates,
     last_entries: Matrix,
-    following: Ballot,
+    following: Candidates,
     following_entries: Matrix,
     floors: tl.tensor,
     peaks: tl.tensor,
@@ -62,11 +66,11 @@ def pivot_step(
 ) -> None:
     """Give ``slot`` to the longest residual, unless only rounding is left.
 
-    A nominee's two ``entries`` are copies of its residual and its coefficients, since its owner
+    A candidate's two ``entries`` are copies of its residual and its coefficients, since its owner
     overwrites both while the others read them.
     """
     item, part, start, stop = _own_rows(residual, parts, span)
-    best, source = _elect(last, item, parts, PARTS)
+    best, source = _best_candidate(last, item, parts, PARTS)
     each, j = tl.arange(0, PARTS), tl.arange(0, WIDTH)[None, :]
     energy = tl.sum(tl.load(last.energies + item * parts + each, each < parts, 0))
     goes = energy > tl.load(floors + item)
@@ -77,7 +81,7 @@ def pivot_step(
         residual, coefficients, item, start, stop, pivot, slot, direction, weights,
         j, True, ROWS, WIDTH,
     )  # fmt: skip
-    _nominate(following, longest)
+    _store_candidate(following, longest)
     tl.store(following.energies + tl.program_id(0), energy)
     store(following_entries, item, 2 * part, j, load(residual, item, longest.place, j))
     store(following_entries, item, 2 * part + 1, j, load(coefficients, item, longest.place, j))
@@ -88,9 +92,9 @@ def pivot_step(
 @triton.jit
 def swap_step(
     coefficients: Matrix,
-    last: Ballot,
+    last: Candidates,
     last_entries: Matrix,
-    following: Ballot,
+    following: Candidates,
     following_entries: Matrix,
     limit: tl.tensor,
     peaks: tl.tensor,
@@ -104,12 +108,12 @@ def swap_step(
 ) -> None:
     """Swap in the largest coefficient, if its square is above the ``limit``."""
     item, part, start, stop = _own_rows(coefficients, parts, span)
-    best, source = _elect(last, item, parts, PARTS)
+    best, source = _best_candidate(last, item, parts, PARTS)
     goes, j = best.score > tl.load(limit), tl.arange(0, WIDTH)[None, :]
     pivot, source = tl.where(goes, best.place, -1), tl.where(goes, source, -1)
     weights = load(last_entries, item, 2 * source + 1, j)
     slot, largest = swap_row(coefficients, item, start, stop, pivot, weights, ROWS, WIDTH)
-    _nominate(following, largest)
+    _store_candidate(following, largest)
     store(following_entries, item, 2 * part + 1, j, load(coefficients, item, largest.place, j))
     records = goes & (part == 0)
     made = tl.load(swaps + item, records, 0)
@@ -122,12 +126,12 @@ def swap_step(
 def append_step(
     w: Matrix,
     lengths: tl.tensor,
-    last: Ballot,
+    last: Candidates,
     last_inverse: Matrix,
-    following: Ballot,
+    following: Candidates,
     following_inverse: Matrix,
     limit: tl.tensor,
-    trusted: tl.tensor,
+    reliable: tl.tensor,
     counts: tl.tensor,
     added: tl.tensor,
     step: tl.tensor,
@@ -139,10 +143,10 @@ def append_step(
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    """Append the longest row if it is due, as ``select.rect.grow_`` does."""
+    """Append the longest row if it is due, as ``select.rect.append_rows_`` does."""
     item, part, start, stop = _own_rows(w, parts, span)
-    best, _ = _elect(last, item, parts, PARTS)
-    count, floor = tl.load(counts + item) + step, tl.load(trusted + item)
+    best, _ = _best_candidate(last, item, parts, PARTS)
+    count, floor = tl.load(counts + item) + step, tl.load(reliable + item)
     goes = ((best.score > tl.load(limit)) | (count < min_rows)) & (count < max_rows)
     goes &= ((best.score >= floor) | (floor <= 0)) & (best.score > float("-inf"))
     pivot, j = tl.where(goes, best.place, -1), tl.arange(0, WIDTH)[None, :]
@@ -161,7 +165,7 @@ def append_step(
             store(following_inverse, item, i, j, minus(tile, hamilton(column, u)))
         tl.store(added + item, pivot)
     dual = scaled_conjugate(u, 1 / tl.sqrt(d))
-    longest = nobody(ROWS, d.dtype)
+    longest = no_best(ROWS, d.dtype)
     for top in range(start, stop, ROWS):
         i = top + tl.arange(0, ROWS)[:, None]
         places = lengths + item.to(tl.int64) * w.rows + i
@@ -170,5 +174,5 @@ def append_step(
         left = tl.where(i == pivot, float("-inf"), left)
         tl.debug_barrier()
         tl.store(places, left, i < stop)
-        longest = improved(longest, left, i)
-    _nominate(following, winner(longest.score, longest.place))
+        longest = running_best(longest, left, i)
+    _store_candidate(following, argmax(longest.score, longest.place))

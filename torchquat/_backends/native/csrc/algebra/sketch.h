@@ -18,7 +18,7 @@ TORCHQUAT_INLINE T centred_hash(Index position) {
 
 // `count` real random combinations of the columns. Row norms are kept in expectation.
 template <class T>
-OwnedPanel<T> mix_columns(Strided<T> a, Index count) {
+OwnedPanel<T> sketch_columns(Strided<T> a, Index count) {
   constexpr Index chunk = 512;
   OwnedPanel<T> mixed(a.rows, count);
   const OwnedMatrix<T> weights(std::min(chunk, a.columns), count);

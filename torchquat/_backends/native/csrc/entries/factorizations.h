@@ -24,13 +24,13 @@ TORCHQUAT_EXPORT Status householder_qr(const Caller& caller, const Array& a, con
   return run_batch(caller, a, 2 * r.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
     const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
-    const std::vector<T> scales = balance_columns(work);
+    const std::vector<T> scales = scale_columns_to_one(work);
     const Strided<T> upper(r, item);
     std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
-    const auto turns = triangularize(work, [&](Index i, Index j, const Quaternion<T>& entry) {
+    const auto phases = triangularize(work, [&](Index i, Index j, const Quaternion<T>& entry) {
       upper.set(i, j, entry * scales[j]);
     });
-    write_unitary(work.column_range(0, upper.rows), 0, turns, Strided<T>(q, item));
+    write_unitary(work.column_range(0, upper.rows), 0, phases, Strided<T>(q, item));
   });
 }
 
@@ -39,7 +39,7 @@ TORCHQUAT_EXPORT Status pivoted_lu(const Caller& caller, const Array& a, const A
   return run_batch(caller, a, u.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
     const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
-    const std::vector<T> scales = balance_columns(work);
+    const std::vector<T> scales = scale_columns_to_one(work);
     const Strided<T> upper(u, item);
     std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
     order.write_indices(item, eliminate(work, [&](Index i, Index j, const Quaternion<T>& entry) {
@@ -58,7 +58,7 @@ TORCHQUAT_EXPORT Status bidiagonal_form(const Caller& caller, const Array& a, co
     const Strided<T> matrix(a, item), left(u, item), right = Strided<T>(vh, item).adjoint();
     const bool is_tall = matrix.rows >= matrix.columns;
     const OwnedPanel<T> work = read(is_tall ? matrix : matrix.adjoint(), Order::by_columns);
-    *scale.item<T>(item) = balance(work);
+    *scale.item<T>(item) = scale_to_one(work);
     const Matrix<T> middle = cleared_band<T>(band, item);
     is_tall ? bidiagonalize(work, left, middle, right)
             : bidiagonalize(work, right, middle.transposed(), left);
@@ -76,7 +76,7 @@ TORCHQUAT_EXPORT Status tridiagonal_form(const Caller& caller, const Array& a, c
       for (Index i = 0; i < j; ++i) work.set(i, j, conjugate(lower.get(j, i)));
       work.set(j, j, {lower.get(j, j).w, 0, 0, 0});
     });
-    *scale.item<T>(item) = balance(work);
+    *scale.item<T>(item) = scale_to_one(work);
     tridiagonalize(work, Strided<T>(q, item), cleared_band<T>(band, item));
   });
 }
@@ -88,7 +88,7 @@ TORCHQUAT_EXPORT Status hessenberg_form(const Caller& caller, const Array& a, co
     using T = decltype(zero);
     const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
     const OwnedPanel<T> unitary(work.rows, work.columns, Order::by_columns);
-    const T scale = balance(work);
+    const T scale = scale_to_one(work);
     reduce_to_hessenberg<T>(work, Strided<T>(h, item).times(scale), unitary);
     write(unitary, Strided<T>(q, item));
   });
@@ -101,7 +101,7 @@ TORCHQUAT_EXPORT Status schur_form(const Caller& caller, const Array& a, const A
     using T = decltype(zero);
     const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
     const OwnedPanel<T> unitary(work.rows, work.columns);
-    *scale.item<T>(item) = balance(work);
+    *scale.item<T>(item) = scale_to_one(work);
     const T norm = std::sqrt(squared_norm(work));
     reduce_to_hessenberg<T>(work, {t, item}, unitary);
     *converged.item<bool>(item) = QrIteration<T>({t, item}, unitary, norm).run();

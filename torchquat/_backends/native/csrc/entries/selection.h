@@ -92,15 +92,15 @@ TORCHQUAT_EXPORT Status take_turns(const Caller& caller, const Array& a, double 
 
 TORCHQUAT_EXPORT Status side_coefficients(const Caller& caller, const Array& a, Index widen,
                                           const Array& rows, const Array& columns, Index side,
-                                          const Array& out, const Array& blur) {
+                                          const Array& out, const Array& rounding_error) {
   return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
     with_cross<decltype(zero)>(a, rows, columns, item, widen, [&](auto&& cross) {
-      using T = decltype(cross.blur);
+      using T = decltype(cross.rounding_error);
       const Panel<T> panel = cross.coefficients(int(side)).panel;
       const Strided<T> target(out, item);
       write(panel, target.column_range(0, panel.columns));
       fill(target.column_range(panel.columns, target.columns), T(0));
-      *blur.item<T>(item) = cross.blur;
+      *rounding_error.item<T>(item) = cross.rounding_error;
     });
   });
 }

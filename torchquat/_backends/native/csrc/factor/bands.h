@@ -7,17 +7,17 @@ namespace torchquat {
 
 // Brings the matrix to size one without rounding, and returns what it was divided by.
 template <class T>
-T balance(Panel<T> work) {
+T scale_to_one(Panel<T> work) {
   const T scale = power_of_two(largest_component(work));
   work.scale(1 / scale);
   return scale;
 }
 
 template <class T>
-void write_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& turns,
+void write_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& phases,
                    Strided<T> out) {
   const OwnedPanel<T> unitary(out.rows, out.columns, Order::by_columns);
-  form_unitary(reflectors, shift, turns, unitary);
+  form_unitary(reflectors, shift, phases, unitary);
   write(unitary, out);
 }
 
@@ -27,11 +27,11 @@ void bidiagonalize(Panel<T> work, Strided<T> left, Matrix<T> band, Strided<T> ri
   const Index n = work.columns;
   const OwnedPanel<T> row_reflectors(n, n - 1, Order::by_columns);
   row_reflectors.clear();
-  std::vector<Quaternion<T>> left_turns, right_turns{one<T>};
+  std::vector<Quaternion<T>> left_phases, right_phases{one<T>};
   for (Index j = 0; j < n; ++j) {
     const Quaternion<T> main = make_reflector(work.column(j), j);
     band(j, j) = modulus(main);
-    left_turns.push_back(phase(main * right_turns[j]));
+    left_phases.push_back(phase(main * right_phases[j]));
     if (j + 1 == n) break;
     const Panel<T> rest = work.column_range(j + 1, n), below = rest.from_row(j);
     for_ranges(rest.columns, 2 * below.blocks(), tile_width, [&](Index begin, Index end) {
@@ -42,22 +42,22 @@ void bidiagonalize(Panel<T> work, Strided<T> left, Matrix<T> band, Strided<T> ri
     for_each(below.blocks(), 2 * rest.columns,
              [&](Index b) { reflector.apply(below.block_range(b, b + 1)); });
     band(j, j + 1) = modulus(reflector.image);
-    right_turns.push_back(phase(conjugate(reflector.image) * left_turns[j]));
+    right_phases.push_back(phase(conjugate(reflector.image) * left_phases[j]));
   }
-  write_unitary(work, 0, left_turns, left);
-  write_unitary(row_reflectors, 1, right_turns, right);
+  write_unitary(work, 0, left_phases, left);
+  write_unitary(row_reflectors, 1, right_phases, right);
 }
 
 // A = unitary · band · unitaryᴴ for a Hermitian A. Only the band's lower half is written.
 template <class T>
 void tridiagonalize(Panel<T> work, Strided<T> unitary, Matrix<T> band) {
   const Index n = work.columns;
-  std::vector<Quaternion<T>> turns{one<T>};
+  std::vector<Quaternion<T>> phases{one<T>};
   for (Index j = 0; j + 1 < n; ++j) {
     band(j, j) = work.get(j, j).w;
     const Quaternion<T> image = make_reflector(work.column(j), j + 1);
     band(j + 1, j) = modulus(image);
-    turns.push_back(phase(image * turns[j]));
+    phases.push_back(phase(image * phases[j]));
     // H A H = A − v wᴴ − w vᴴ, with p = A v and w = p − v (vᴴ p) / 2. Here pᴴ is vᴴ A.
     const Panel<T> v = work.column(j).from_row(j + 1),
                    rest = work.column_range(j + 1, n).from_row(j + 1);
@@ -79,7 +79,7 @@ void tridiagonalize(Panel<T> work, Strided<T> unitary, Matrix<T> band) {
     });
   }
   band(n - 1, n - 1) = work.get(n - 1, n - 1).w;
-  write_unitary(work.column_range(0, n - 1), 1, turns, unitary);
+  write_unitary(work.column_range(0, n - 1), 1, phases, unitary);
 }
 
 }  // namespace torchquat

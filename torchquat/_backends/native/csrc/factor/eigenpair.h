@@ -40,7 +40,7 @@ class LeftEigenpair {
     }
     real = T(shift.real()) * scale, imaginary = T(shift.imag()) * scale;
     for (int j = 0; j < 2; ++j) {
-      const Complex a = turns_[3][2 * j], b = turns_[3][2 * j + 1];
+      const Complex a = rotations_[3][2 * j], b = rotations_[3][2 * j + 1];
       row[j] = {T(a.real()), T(a.imag()), T(b.real()), T(b.imag())};
     }
   }
@@ -82,7 +82,7 @@ class LeftEigenpair {
                       s = std::conj(phi_[below][i]) / std::sqrt(square);
         for (int j = 0; j < 4; ++j) {
           rotate(phi_[i][j], phi_[below][j], c, s);
-          rotate(turns_[i][j], turns_[below][j], c, s);
+          rotate(rotations_[i][j], rotations_[below][j], c, s);
         }
         phi_[below][i] = 0;
         rotations[count++] = {i, below, c, s};
@@ -97,7 +97,7 @@ class LeftEigenpair {
   }
 
   Complex phi_[4][4];
-  Complex turns_[4][4] = {{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}};
+  Complex rotations_[4][4] = {{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}};
 };
 
 }  // namespace torchquat

@@ -74,16 +74,16 @@ class RowReflector {
   Buffer<Quaternion<T>> data_;  // v, then −v̄
 };
 
-// The first columns of H₁ H₂ ⋯ D, where the diagonal D begins with `turns` and goes on with ones.
+// The first columns of H₁ H₂ ⋯ D, where the diagonal D begins with `phases` and goes on with ones.
 // Reflector j starts at row j + `shift`.
 template <class T>
-void form_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& turns,
+void form_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& phases,
                   Panel<T> out) {
   for_ranges(out.columns, 2 * out.blocks() * reflectors.columns, 2 * tile_width,
              [&](Index begin, Index end) {
                out.column_range(begin, end).clear();
                for (Index j = begin; j < end; ++j)
-                 out.set(j, j, j < Index(turns.size()) ? turns[j] : one<T>);
+                 out.set(j, j, j < Index(phases.size()) ? phases[j] : one<T>);
                for (Index j = std::min(reflectors.columns, end - shift); j-- > 0;) {
                  reflect_columns(reflectors.column(j), j + shift,
                                  out.column_range(std::max(begin, j + shift), end));
@@ -92,14 +92,14 @@ void form_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion
 }
 
 // Overwrites the first min(m, n) columns of `work` with the reflectors of A = Q R, and returns the
-// turns that make R's diagonal real. Calls take(i, j, entry) on R's upper triangle.
+// phases that make R's diagonal real. Calls take(i, j, entry) on R's upper triangle.
 template <class T, class F>
 std::vector<Quaternion<T>> triangularize(Panel<T> work, const F& take) {
   constexpr Index group = 16;  // reflectors that a later column meets while it is in the cache
   const Index steps = std::min(work.rows, work.columns);
-  std::vector<Quaternion<T>> turns;
+  std::vector<Quaternion<T>> phases;
   const auto take_column = [&](Index j, Index height) {
-    for (Index i = 0; i < height; ++i) take(i, j, conjugate(turns[i]) * work.get(i, j));
+    for (Index i = 0; i < height; ++i) take(i, j, conjugate(phases[i]) * work.get(i, j));
   };
   const auto reflect = [&](Index first, Index last, Index end_column) {
     const Panel<T> rest = work.column_range(last, end_column);
@@ -114,19 +114,19 @@ std::vector<Quaternion<T>> triangularize(Panel<T> work, const F& take) {
     for (Index j = first; j < last; ++j) {
       take_column(j, j);
       const Quaternion<T> image = make_reflector(work.column(j), j);
-      turns.push_back(phase(image));
+      phases.push_back(phase(image));
       take(j, j, one<T> * modulus(image));
       reflect(j, j + 1, last);
     }
     reflect(first, last, work.columns);
   }
   for (Index j = steps; j < work.columns; ++j) take_column(j, steps);
-  return turns;
+  return phases;
 }
 
 // Brings each column to size one without rounding, and returns what it was divided by.
 template <class T>
-std::vector<T> balance_columns(Panel<T> work) {
+std::vector<T> scale_columns_to_one(Panel<T> work) {
   std::vector<T> scales(work.columns);
   for_each(work.columns, work.blocks(), [&](Index j) {
     scales[j] = power_of_two(largest_component(work.column(j)));
@@ -140,7 +140,7 @@ template <class T>
 void orthonormalize(Panel<T> panel) {
   const OwnedPanel<T> work(panel.rows, panel.columns, Order::by_columns);
   work.assign(panel);
-  balance_columns(work);
+  scale_columns_to_one(work);
   form_unitary(work, 0, triangularize(work, [](Index, Index, const Quaternion<T>&) {}), panel);
 }
 

@@ -62,9 +62,10 @@ class QrIteration {
       }
       if (sweeps_left-- == 0) return false;
       // A permutation matrix is a fixed point of the usual shifts.
-      const T jolt = ++stalls % 10 ? 0 : below_diagonal(last) + below_diagonal(last - 1);
-      sweep(first, last, pair.real + jolt * centred_hash<T>(sweeps_left) / 2,
-            pair.imaginary + jolt * centred_hash<T>(sweeps_left + 1) / 2);
+      const T exceptional_shift =
+          ++stalls % 10 ? 0 : below_diagonal(last) + below_diagonal(last - 1);
+      sweep(first, last, pair.real + exceptional_shift * centred_hash<T>(sweeps_left) / 2,
+            pair.imaginary + exceptional_shift * centred_hash<T>(sweeps_left + 1) / 2);
     }
     return true;
   }
@@ -152,7 +153,7 @@ class QrIteration {
   }
 
   // From the first column of (H − real)² + imaginary².
-  ShortReflector<T> opening(Index k, T real, T imaginary) const {
+  ShortReflector<T> first_reflector(Index k, T real, T imaginary) const {
     const auto [upper, lower] = corner(k);
     const Quaternion<T> a = upper[0] - one<T> * real, d = lower[1] - one<T> * real;
     return {a * a + upper[1] * lower[0] + one<T> * (imaginary * imaginary),
@@ -160,7 +161,7 @@ class QrIteration {
   }
 
   // Sends the bulge under column k − 1 one row down.
-  ShortReflector<T> chasing(Index k) const {
+  ShortReflector<T> chase_bulge(Index k) const {
     const bool has_third = k + 2 < below_;
     const ShortReflector<T> reflector(h_.get(k, k - 1), h_.get(k + 1, k - 1),
                                       has_third ? h_.get(k + 2, k - 1) : Quaternion<T>());
@@ -174,7 +175,7 @@ class QrIteration {
     for (Index begin = first; begin < last; begin += window) {
       const Index end = std::min(begin + window + 2, below_);
       for (Index k = begin; k < std::min(begin + window, last); ++k) {
-        reflect(k == first ? opening(k, real, imaginary) : chasing(k), k, begin, end);
+        reflect(k == first ? first_reflector(k, real, imaginary) : chase_bulge(k), k, begin, end);
       }
       reflect_beside(begin, end, begin - first);
     }

@@ -98,8 +98,8 @@ struct Team {
 
   // At the pool's own barrier the caller would be deaf to Ctrl-C.
   void wait() {
-    for (int turns = 0; finished < count && call.status == done; ++turns) {
-      if (turns < 2000) {
+    for (int spins = 0; finished < count && call.status == done; ++spins) {
+      if (spins < 2000) {
         std::this_thread::yield();
       } else {
         std::this_thread::sleep_for(std::chrono::microseconds(100));

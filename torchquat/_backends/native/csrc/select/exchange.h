@@ -129,10 +129,10 @@ class Span {
     for (Index b = 0; b < x_.blocks(); ++b) {
       lengths_.block(b) += squared_modulus(freed.image(b, 0)) - squared_modulus(taken.image(b, 0));
     }
-    const Entries<T> turn = adjoint(u.part(first, 0, width - first, 1));
+    const Entries<T> unit_factor = adjoint(u.part(first, 0, width - first, 1));
     taken.vector.subtract(freed.vector), taken.image.subtract(freed.image);
-    multiply(taken.vector, turn, basis.column_range(first, width), Into::add);
-    multiply(taken.image, turn, coordinates.column_range(first, width), Into::add);
+    multiply(taken.vector, unit_factor, basis.column_range(first, width), Into::add);
+    multiply(taken.image, unit_factor, coordinates.column_range(first, width), Into::add);
     const OwnedPanel<T> entering = panel_of(adjoint(take_rows(coordinates, {row})));
     exchange(duals_, slot, row_of(panel_of(product_AhB(entering, duals_)), 0),
              Scores<T>(duals_.rows));

@@ -18,11 +18,11 @@ using Selection = std::array<Indices, 2>;
 // Columns by QR pivots on a sketch, then rows by pivots within those columns.
 template <class T>
 Selection pivot_start(Strided<T> a, Index rank) {
-  const Index sketch_rows = rank + 12;
-  Indices columns =
-      RowPivots<T>(a.rows > sketch_rows ? mix_columns(a.adjoint(), sketch_rows) : read(a.adjoint()),
-                   rank, rounding_level<T>(rank))
-          .rows;
+  const Index sketch_height = rank + 12;
+  Indices columns = RowPivots<T>(a.rows > sketch_height ? sketch_columns(a.adjoint(), sketch_height)
+                                                        : read(a.adjoint()),
+                                 rank, rounding_level<T>(rank))
+                        .rows;
   const OwnedPanel<T> chosen(a.rows, columns.size());
   read_columns(a, columns, chosen);
   const Indices rows = RowPivots<T>(chosen, chosen.columns, 0).rows;
@@ -67,7 +67,7 @@ class Cross {
 
   Selection indices;
   Index swaps = 0;
-  T blur = 0;  // the rounding of the coefficients, about eps·κ(B)
+  T rounding_error = 0;  // the rounding of the coefficients, about eps·κ(B)
 
  private:
   struct Side {
@@ -96,13 +96,15 @@ class Cross {
     }
     divisor_->divide(probe, false);
     const Scores<T> lengths = squared_lengths(core);
-    blur = 4 * epsilon<T> * std::sqrt(lengths.get(lengths.best())) * std::sqrt(squared_norm(probe));
-    if (divisor_->is_singular || std::isnan(blur)) blur = infinity<T>;
+    rounding_error =
+        4 * epsilon<T> * std::sqrt(lengths.get(lengths.best())) * std::sqrt(squared_norm(probe));
+    if (divisor_->is_singular || std::isnan(rounding_error)) rounding_error = infinity<T>;
   }
 
   bool swap_side(int side, double eps, Index budget, bool literal) {
-    // Swaps for less than the blur would never end.
-    const T limit = std::max(squared_limit<T>(1 + eps), (1 + blur) * (1 + blur));
+    // Swaps for a gain within rounding would cycle.
+    const T limit =
+        std::max(squared_limit<T>(1 + eps), (1 + rounding_error) * (1 + rounding_error));
     const Indices before = indices[side];
     const Index made =
         coefficients(side).swap_until_dominant(indices[side], limit, budget, literal);
@@ -111,14 +113,14 @@ class Cross {
     // Large pivots leave too much rounding behind.
     if (coefficients(side).peak > 1 / std::sqrt(epsilon<T>)) sides_[side].reset();
     factor();
-    if (sides_[1 - side]) follow(side, before);
+    if (sides_[1 - side]) update_other_side(side, before);
     return true;
   }
 
   // Brings the other side's coefficients in step. For rows, K = B⁻¹ A[I, :] gains
   // B⁻¹[:, S] (A[I_S, :] − A[I_S, J] K) at the changed slots S. That difference cancels, and B⁻¹
   // magnifies what it leaves: only a stable division may feed it.
-  void follow(int side, const Indices& before) {
+  void update_other_side(int side, const Indices& before) {
     Indices slots, entered;
     for (Index slot = 0; slot < k_; ++slot) {
       if (indices[side][slot] == before[slot]) continue;

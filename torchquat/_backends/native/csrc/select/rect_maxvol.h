@@ -96,10 +96,10 @@ class RectMaxVol {
   bool grow() {
     for (const Index row : rows) lengths_.set(row, -infinity<T>);
     const std::size_t before = rows.size();
-    const T trusted = std::min(lengths_.get(lengths_.best()), std::numeric_limits<T>::max()) *
-                      std::sqrt(epsilon<T>);
+    const T reliable = std::min(lengths_.get(lengths_.best()), std::numeric_limits<T>::max()) *
+                       std::sqrt(epsilon<T>);
     const auto goes_on = [&](T longest) {
-      return is_due(longest) && (longest >= trusted || trusted <= 0);
+      return is_due(longest) && (longest >= reliable || reliable <= 0);
     };
     const Index length = shortlist_length(w_.rows, w_.columns);
     while (goes_on(lengths_.get(lengths_.best()))) {

@@ -40,7 +40,7 @@ Selection least_residual(Strided<T> a, Index rank, Index rounds) {
     const T energy = rows.squared_residual();
     // Until there are rows, the leading right singular vectors stand in for them.
     const OwnedPanel<T> left =
-        orthonormalized(rows.times(orthonormalized(mix_columns(a.adjoint(), rank))));
+        orthonormalized(rows.times(orthonormalized(sketch_columns(a.adjoint(), rank))));
     const OwnedPanel<T> first_target = rows.times(orthonormalized(columns.times(left)));
     for (Index round = 0; round < std::max<Index>(rounds, 1); ++round) {
       columns.fit(round == 0 ? first_target : rows.coordinates, std::min<Index>(rounds, 1));

@@ -75,29 +75,29 @@ struct Projection {
     const Index k = kept.matrix.columns;
     const OwnedPanel<T> u = kept.pop(a.rows), t = kept.pop(k), v = kept.pop(a.columns),
                         t_rows = kept.pop(k);
-    const OwnedPanel<T> a_beside_u = kept.pop(a.rows);
+    const OwnedPanel<T> a_outside_u = kept.pop(a.rows);
     const Entries<T> m = entries_of(kept.pop(k)), m_adjoint = adjoint(m);
-    const auto add_side = [](Panel<T> g_beside, Panel<T> a_beside, Panel<T> tm, Panel<T> tn,
+    const auto add_side = [](Panel<T> g_outside, Panel<T> a_outside, Panel<T> tm, Panel<T> tn,
                              const Indices& columns, Strided<T> target) {
-      const OwnedPanel<T> update = product(g_beside, adjoint(tm));
-      multiply(a_beside, adjoint(tn), update, Into::add);
+      const OwnedPanel<T> update = product(g_outside, adjoint(tm));
+      multiply(a_outside, adjoint(tn), update, Into::add);
       add_to_columns(update, columns, target);
     };
 
-    const OwnedPanel<T> g_beside_u = product(grad, entries_of(v));
-    const Entries<T> n = product_AhB(u, g_beside_u), n_adjoint = adjoint(n);
+    const OwnedPanel<T> g_outside_u = product(grad, entries_of(v));
+    const Entries<T> n = product_AhB(u, g_outside_u), n_adjoint = adjoint(n);
     const OwnedPanel<T> un = product(u, n);
-    g_beside_u.subtract(un);
+    g_outside_u.subtract(un);
     write_product(v, adjoint(un), out.adjoint());
-    add_side(g_beside_u, a_beside_u, product(t, m), product(t, n), at[1], out);
+    add_side(g_outside_u, a_outside_u, product(t, m), product(t, n), at[1], out);
 
     const Entries<T> u_entries = entries_of(u);
-    const OwnedPanel<T> g_beside_v = product(grad.adjoint(), u_entries),
-                        a_beside_v = product(a.adjoint(), u_entries);
-    multiply(v, n_adjoint, g_beside_v, Into::subtract);
-    multiply(v, m_adjoint, a_beside_v, Into::subtract);
-    add_side(g_beside_v, a_beside_v, product(t_rows, m_adjoint), product(t_rows, n_adjoint), at[0],
-             out.adjoint());
+    const OwnedPanel<T> g_outside_v = product(grad.adjoint(), u_entries),
+                        a_outside_v = product(a.adjoint(), u_entries);
+    multiply(v, n_adjoint, g_outside_v, Into::subtract);
+    multiply(v, m_adjoint, a_outside_v, Into::subtract);
+    add_side(g_outside_v, a_outside_v, product(t_rows, m_adjoint), product(t_rows, n_adjoint),
+             at[0], out.adjoint());
   }
 };
 
