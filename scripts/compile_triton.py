@@ -23,6 +23,8 @@ from scripts.tables import markdown
 from torchquat._backends.triton import launching
 from torchquat._backends.triton.self_check import TRITON
 from torchquat._kernels.select.rect_maxvol import Goal
+from torchquat._kernels.select.schedule import Schedule
+from torchquat._kernels.select.source import Source
 
 KERNELS = {name: kernel.__wrapped__ for name, kernel in TRITON.kernels.items()}
 
@@ -36,7 +38,8 @@ class Usage(NamedTuple):
 def layer(shape: tuple[int, ...], rank: int, dtype: torch.dtype) -> None:
     images, scale = torch.zeros(shape, dtype=dtype), torch.ones(shape[0], 1, 1, 1, dtype=dtype)
     indices = torch.arange(rank).repeat(shape[0], 1)
-    KERNELS["select_in_images"](images, scale, rank, "maxvol", None)
+    source = Source.of_planes(images, scale)
+    KERNELS["select_by_maxvol"](*source, rank, 0.05, Schedule.of_sweeps(50, rank))
     for core in ("projection", "cross"):
         given = images, scale, indices, indices, core
         KERNELS["approximation_gradient"](images, *given, *KERNELS["approximate"](*given, True)[1:])
@@ -46,7 +49,7 @@ def tall(m: int, k: int, dtype: torch.dtype) -> None:
     a = tq.zeros(1, m, k, dtype=dtype).components
     rows = KERNELS["tall_maxvol"](a, 0.05, 1, None, False).rows
     panel = a.permute(0, 2, 3, 1).contiguous()
-    KERNELS["append_rows_"](panel, a[:, :, 0, 0], a[:, :k], rows, Goal(1.0, k, m))
+    KERNELS["rect_maxvol_"](panel, a[:, :, 0, 0], a[:, :k], rows, Goal(1.0, k, m))
     KERNELS["orthonormalize_rows"](panel.new_zeros(1, k, 2 * k + 1, 4))
     KERNELS["entrywise_product"](a, a)
 

@@ -39,3 +39,22 @@ def test_no_module_imports_from_a_row_above(heading, package):
             edges |= {(top, name.split(".")[depth]) for name in ours}
     assert {name for edge in edges for name in edge} == set(row)
     assert [(source, target) for source, target in edges if row[target] < row[source]] == []
+
+
+def test_the_cpp_includes_point_down_too():
+    row = {"entries": -1, **layers("The kernels")}
+    headers = list(ROOT.glob("torchquat/_backends/native/csrc/*/*"))
+    for path in headers:
+        included = re.findall(r'#include "(\w+)/', path.read_text(encoding="utf-8"))
+        assert all(row[group] >= row[path.parent.name] for group in included), path
+    assert {path.parent.name for path in headers} == set(row)
+
+
+def test_the_tests_mirror_the_package():
+    def folders(top):
+        parents = {path.parent.relative_to(ROOT / top) for path in (ROOT / top).rglob("*.py")}
+        return {tuple(part.lstrip("_") for part in parent.parts) for parent in parents}
+
+    package, tests = folders("torchquat"), folders("tests")
+    assert tests <= package
+    assert {parts[:1] for parts in tests} == {parts[:1] for parts in package}

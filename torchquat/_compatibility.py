@@ -13,9 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._kernels.factor.bases import soft_basis
+from ._kernels.algebra.product import matrix_product
+from ._kernels.factor.bases import cholesky_basis
 from ._kernels.runtime.operators import operator
 from ._results import Result
+from ._selection.images import select_with_fixed_steps
 from ._solvers.sparse import SparseMatrix
 
 # For each public module, the private paths that releases wrote for its names. A class that
@@ -91,9 +93,30 @@ def register_saved_names() -> None:
                 _allow_loading(getattr(module, name), f"torchquat.{private}.{name}")
 
 
-# Operators that only exported programs still call.
+# Operators that only exported programs still call. The new ones take fake tensors too.
 
 
-@operator(lambda a: (a.new_empty(a.shape), a.new_empty(*a.shape[:-2], a.shape[-3], 4)))
+def _old_operator(function: Any) -> None:
+    operator(function)(function)
+
+
+@_old_operator
 def orthonormalize_rows_softly(a: Tensor) -> tuple[Tensor, Tensor]:
-    return soft_basis(a)[:2]
+    return cholesky_basis(a)[:2]
+
+
+@_old_operator
+def soft_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return cholesky_basis(a)
+
+
+@_old_operator
+def product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
+    return matrix_product(x, y, {"LQ": "AB", "AQh": "ABh", "LhA": "AhB"}[form], planes)
+
+
+@_old_operator
+def select_blindly(
+    planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int
+) -> tuple[Tensor, Tensor]:
+    return select_with_fixed_steps(planes, scale, rank, method, swaps)

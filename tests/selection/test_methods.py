@@ -6,6 +6,7 @@ import torch
 
 import torchquat as tq
 from tests import reference
+from tests.backend_choice import every_backend, using
 from tests.reference import (
     adjoint,
     array,
@@ -16,6 +17,7 @@ from tests.reference import (
     unphi,
 )
 from tests.samples import photograph, randn
+from torchquat._selection.registry import METHODS, Method
 
 
 def leading_vectors(A, rank):
@@ -116,3 +118,17 @@ def test_the_better_methods_are_better_on_a_photograph():
         psnr(method="residual") > psnr(method="residual", rounds=0) > psnr(method="sketch") > psnr()
     )
     assert psnr(method="rect_maxvol", core="cross") > psnr(core="cross") + 2
+
+
+@every_backend
+def test_the_layer_follows_a_change_of_a_method(backend, monkeypatch):
+    def last(source, rank):
+        return (torch.arange(-rank, 0)[None] % size for size in source.entries.shape[1:3])
+
+    A = tq.from_rgb(photograph(step=16))
+    with using(backend):
+        for name in ("maxvol", "residual"):
+            layer = tq.nn.CUR(5, method=name)
+            assert torch.equal(layer.select(tq.to_rgb(A)).rows, tq.select(A, 5, method=name).rows)
+            monkeypatch.setitem(METHODS, name, Method(name, last, (), True, True))
+            assert layer.select(A).rows.tolist() == [27, 28, 29, 30, 31]

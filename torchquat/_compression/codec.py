@@ -110,7 +110,7 @@ class Compressor:
 
     def _select(self, rank: int) -> tuple[Tensor, Tensor]:
         matrices = self._matrices()
-        return self._choose(matrices.values, matrices.check_rank(rank))
+        return self._choose(matrices.source, matrices.check_rank(rank))
 
     def _search(self, psnr: float, least: int, rank: int | None) -> tuple[Tensor, Tensor]:
         matrices = self._matrices()

@@ -12,8 +12,9 @@ from .._kernels.algebra.gemm import multiply, multiply_ABh
 from .._kernels.algebra.indices import complete, extended, take_columns, take_rows
 from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.scaling import scale_of
-from .._kernels.factor.bases import soft_basis
+from .._kernels.factor.bases import cholesky_basis
 from .._kernels.factor.pivoting import pivot_rows_, row_norms
+from .._kernels.select.source import Source
 from .._kernels.skeleton.cores import cross_skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import Chooser
@@ -46,7 +47,7 @@ class _Span:
         order, directions = pivot_rows_(self._outside(rows), rows.shape[1])
         directions = self._outside(directions)
         directions *= (row_norms(directions) > 0.5)[..., None, None]  # the others were rounding
-        directions = soft_basis(directions)[0]
+        directions = cholesky_basis(directions)[0]
         indices = indices.gather(1, complete(order, indices.shape[1]))
         self.indices = torch.cat((self.indices, indices), 1)
         self.basis = torch.cat((self.basis, directions), 1)
@@ -80,7 +81,7 @@ class _Projection:
         if cols.numel():  # what is left in the rows and columns in use must not be picked again
             unexplained = self._earlier / scale_of(self._earlier)
             unexplained.index_fill_(1, rows[0], 0).index_fill_(2, cols[0], 0)
-        more_rows, more_cols = self._choose(unexplained, count)
+        more_rows, more_cols = self._choose(Source(unexplained), count)
         return _unused(more_rows, rows, self._a.shape[1]), _unused(
             more_cols, cols, self._a.shape[2]
         )
@@ -129,7 +130,7 @@ class _Cross:
     resolution = 25
 
     def __init__(self, a: Tensor, choose: Chooser) -> None:
-        self._a, self.at = a, functools.cache(functools.partial(choose, a))
+        self._a, self.at = a, functools.cache(functools.partial(choose, Source(a)))
 
     def add(self, count: int) -> None:
         pass

@@ -62,7 +62,7 @@ def cur(
     if rtol is None:
         if rank is None:
             raise TypeError("cur needs a rank, or a target rtol=")
-        rows, cols = choose(matrices.values, matrices.check_rank(rank))
+        rows, cols = choose(matrices.source, matrices.check_rank(rank))
     else:
         a = matrices.values
         allowed = nonnegative(rtol, "rtol") * torch.linalg.vector_norm(a, dim=MATRIX)

@@ -13,6 +13,7 @@ from .._kernels.algebra.scaling import scale_of
 from .._kernels.factor.bases import orthonormalize_rows
 from .._kernels.factor.pivoting import pivot_rows_, remove_span_
 from .._kernels.runtime.operators import without_autograd
+from .._kernels.select.source import Source
 from .._kernels.skeleton.cores import skeleton
 from .._selection.registry import Chooser
 
@@ -31,7 +32,7 @@ def _choose_more(
     """Run the method on what is left, without the rounding in the rows and columns in use."""
     residual.masked_fill_(membership(rows, residual.shape[1])[:, :, None, None], 0)
     residual.masked_fill_(membership(cols, residual.shape[2])[:, None, :, None], 0)
-    return choose(residual.div_(scale_of(residual)), count)
+    return choose(Source(residual.div_(scale_of(residual))), count)
 
 
 def _by_importance(vectors: Tensor, indices: Tensor) -> Tensor:
@@ -45,7 +46,7 @@ def _next_block(
 ) -> tuple[Tensor, Tensor]:
     if cols.shape[1] == 0:
         for_rows = for_cols = a
-        more_rows, more_cols = choose(a, count)
+        more_rows, more_cols = choose(Source(a), count)
     elif core == "cross":
         # The Schur complement, whose core's volume multiplies that of the present one.
         for_rows = for_cols = skeleton(a, rows, cols, core).product().sub_(a)

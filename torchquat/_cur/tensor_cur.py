@@ -44,7 +44,7 @@ def tensor_cur(
     """
     matrices = Matrices(from_rgb(image), "image")
     rank, core = matrices.check_rank(rank), choice(core, "core", CORES)
-    rows, cols = find_method("tensor_cur").with_options(generator=generator)(matrices.values, rank)
+    rows, cols = find_method("tensor_cur").with_options(generator=generator)(matrices.source, rank)
     channels = [
         skeleton(from_real(channel), rows, cols, core).product()[..., 0]
         for channel in matrices.scaled[..., 1:].unbind(-1)

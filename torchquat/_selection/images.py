@@ -1,10 +1,10 @@
-"""The layer's search for rows and columns, as one operator."""
+"""The selection methods on images ``(..., c, H, W)``, as operators for the compiler."""
 
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.planes import to_quaternions
 from .._kernels.runtime.operators import flatten_batch, operator, restore_batch
+from .._kernels.select.source import Source
 from .registry import METHODS
 
 
@@ -24,21 +24,21 @@ def select_in_images(
         return _empty_indices(planes, scale, rank, method, swaps)
     chosen = METHODS[method]
     choose = chosen.with_options(**({"swaps": swaps} if "swaps" in chosen.options else {}))
-    a = to_quaternions(flatten_batch(planes / scale)).nan_to_num_(0.0)
-    return restore_batch(planes, *choose(a, rank))
+    source = Source.of_planes(flatten_batch(planes), flatten_batch(scale))
+    return restore_batch(planes, *choose(source, rank))
 
 
 @operator(_empty_indices)
-def select_blindly(
+def select_with_fixed_steps(
     planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int
 ) -> tuple[Tensor, Tensor]:
     """The same with fixed work, under a name that the compiler may put in a CUDA graph."""
     return select_in_images(planes, scale, rank, method, swaps)
 
 
-def search(
+def indices_of_images(
     planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int | None
 ) -> tuple[Tensor, Tensor]:
     if swaps is None:
         return select_in_images(planes, scale, rank, method, swaps)
-    return select_blindly(planes, scale, rank, method, swaps)
+    return select_with_fixed_steps(planes, scale, rank, method, swaps)

@@ -9,6 +9,7 @@ from .._arguments import integer
 from .._kernels.algebra.indices import without_repeats
 from .._kernels.algebra.scaling import finite_scale
 from .._kernels.runtime.operators import flatten_batch
+from .._kernels.select.source import Source
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of
 
@@ -75,6 +76,7 @@ class Matrices:
             require_finite(self.scale, name)
             self.scaled = self.given / self.scale
         self.values = self.scaled.detach()
+        self.source = Source(self.values)
 
     def restore(self, result: Tensor) -> Tensor:
         """A ``(b, ...)`` result in the batch's own shape."""

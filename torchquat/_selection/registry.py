@@ -1,5 +1,6 @@
 """The table of selection methods. Each module in ``methods/`` adds itself to it."""
 
+import functools
 import importlib
 import inspect
 import pkgutil
@@ -10,21 +11,20 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from .._arguments import choice
-from .._kernels.algebra.indices import complete
 from .._kernels.runtime.operators import without_autograd
+from .._kernels.select.source import Source
 from . import methods
 
-Chooser = Callable[[Tensor, int], tuple[Tensor, Tensor]]
+Chooser = Callable[[Source, int], tuple[Tensor, Tensor]]
 F = TypeVar("F", bound=Callable[..., tuple[Tensor, Tensor]])
 
 
 @dataclass(frozen=True)
 class Method:
-    """``choose(a, rank, **options)`` gives rows ``(b, r)`` and columns ``(b, rank)``.
+    """``choose(source, rank, **options)`` gives distinct rows ``(b, r)`` and columns ``(b, rank)``.
 
-    ``a`` is ``(b, m, n, 4)``, finite and of moderate scale. A slot may be left at -1, to be filled
-    with an unused index. A method has ``fixed_work`` if it reads nothing back from the device, at
-    least once it is given the option ``swaps``. It is ``square`` if r is always ``rank``.
+    A method has ``fixed_work`` if it reads nothing back from the device, at least once it is given
+    the option ``swaps``. It is ``square`` if r is always ``rank``.
     """
 
     name: str
@@ -34,19 +34,13 @@ class Method:
     square: bool
 
     def with_options(self, **options: Any) -> Chooser:
-        """A function of ``(a, rank)`` whose indices are all filled in."""
         for option in options:
             if option not in self.options:
                 raise TypeError(
                     f"method {self.name!r} has no option {option!r}; "
                     f"it has {', '.join(self.options) or 'none'}"
                 )
-
-        def choose_all(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-            rows, columns = self.choose(a, rank, **options)
-            return complete(rows, a.shape[1]), complete(columns, a.shape[2])
-
-        return choose_all
+        return functools.partial(self.choose, **options)
 
 
 METHODS: dict[str, Method] = {}

@@ -29,7 +29,7 @@ def select(A: Tensor, rank: int, *, method: str = "maxvol", **options: Any) -> S
     """
     matrices = Matrices(A)
     choose = find_method(method).with_options(**options)
-    rows, cols = choose(matrices.values, matrices.check_rank(rank))
+    rows, cols = choose(matrices.source, matrices.check_rank(rank))
     return Selection(matrices.restore(rows), matrices.restore(cols))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._arguments import choice, integer, nonnegative
-from .._kernels.algebra.indices import complete, largest, take_columns, take_rows
+from .._kernels.algebra.indices import largest, take_columns, take_rows
 from .._kernels.factor.division import Divisor, LUDivisor, NewtonSchulzDivisor
 from .._kernels.factor.pivoting import column_norms, row_norms
 from .._kernels.runtime.operators import without_autograd
@@ -15,10 +15,11 @@ from .._kernels.select.gmva import gmva as gmva_search
 from .._kernels.select.greedy_maxvol import (
     CrossSelection,
     pivot_start,
-    two_sided_maxvol,
     usable_start,
+    verified_greedy_maxvol,
 )
-from .._kernels.select.tall_maxvol import default_max_swaps
+from .._kernels.select.schedule import Schedule, default_max_swaps
+from .._kernels.select.source import fill_empty_slots
 from .inputs import Matrices
 from .results import GreedyMaxVolResult
 
@@ -39,7 +40,7 @@ def _start(matrices: Matrices, rank: int, init: Any) -> tuple[Tensor, Tensor]:
 
 
 def _result(matrices: Matrices, found: CrossSelection) -> GreedyMaxVolResult:
-    rows, cols = complete(found.rows, matrices.m), complete(found.columns, matrices.n)
+    rows, cols = fill_empty_slots(matrices.values, found.rows, found.columns)
     return GreedyMaxVolResult(
         rows=matrices.restore(rows),
         cols=matrices.restore(cols),
@@ -85,9 +86,10 @@ def greedy_maxvol(
     matrices = Matrices(A)
     eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 0)
     inversion = _INVERSIONS[choice(inverse, "inverse", _INVERSIONS)]
-    start = _start(matrices, matrices.check_rank(rank), init)
-    search = without_autograd(two_sided_maxvol)
-    return _result(matrices, search(matrices.values, start, eps, max_sweeps, inversion, literal))
+    rank = matrices.check_rank(rank)
+    options = eps, Schedule.of_sweeps(max_sweeps, rank, bool(literal)), inversion
+    search = without_autograd(verified_greedy_maxvol)
+    return _result(matrices, search(matrices.values, _start(matrices, rank, init), *options))
 
 
 @not_compiled

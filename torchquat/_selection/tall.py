@@ -2,24 +2,20 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra.indices import complete, take_columns, take_filled_rows, without_repeats
+from .._kernels.algebra.indices import complete, take_columns, take_filled_rows
 from .._kernels.algebra.matrices import adjoint
 from .._kernels.algebra.product import matmul
-from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import is_tracked, not_compiled
 from .._kernels.select.rect_maxvol import (
     Goal,
-    RectSelection,
-    rect_from_maxvol,
-    rectangular_maxvol,
-    trimmed,
+    select_by_rect_maxvol,
 )
+from .._kernels.select.schedule import default_max_swaps
 from .._kernels.select.swaps import set_unit_rows_
-from .._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .._kernels.select.tall_maxvol import tall_maxvol
 from .._kernels.skeleton.cores import RowSpace
 from .inputs import Matrices
 from .results import MaxVolResult, RectMaxVolResult
@@ -96,20 +92,6 @@ def rect_goal(tau: float, min_rows: int | None, max_rows: int | None, m: int, k:
     return Goal(nonnegative(tau, "tau"), least, most)
 
 
-@without_autograd
-def _rect_from_rows(a: Tensor, start: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
-    spanning = tall_maxvol(a, DEFAULT_EPS, 0, start, False).rows
-    rows = trimmed(without_repeats(torch.cat((start, spanning), 1)))
-    if rows.shape[1] > goal.max_rows:
-        raise ValueError(
-            f"rows, with those needed to span A, come to {rows.shape[1]}, which is above "
-            f"max_rows={goal.max_rows}; raise max_rows or give other rows"
-        )
-    # Dominant rows make the coefficients a well-conditioned basis, which a poor start may not.
-    basis = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False).coefficients
-    return rectangular_maxvol(basis, rows, goal, False), (spanning >= 0).sum(1)
-
-
 @not_compiled
 def rect_maxvol(
     A: Tensor,
@@ -144,11 +126,8 @@ def rect_maxvol(
         matrices = Matrices(matrices.quaternions(chosen))
     matrices.require_tall("rect_maxvol", "choose fewer columns with cols=, or pass A.mH")
     goal = rect_goal(tau, min_rows, max_rows, matrices.m, matrices.n)
-    if rows is None:
-        found, rank = rect_from_maxvol(matrices.values, goal)
-    else:
-        start = matrices.indices(rows, "rows", matrices.m)
-        found, rank = _rect_from_rows(matrices.values, start, goal)
+    start = None if rows is None else matrices.indices(rows, "rows", matrices.m)
+    found, rank = select_by_rect_maxvol(matrices.values, goal, start)
     coefficients = _with_gradient(found.coefficients, matrices.scaled, found.rows)
     return RectMaxVolResult(
         rows=matrices.restore(found.rows),

@@ -14,7 +14,7 @@ from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.pivoting import pivot_columns, row_norms
 from .._kernels.factor.solve import solve_triangular
 from .._kernels.runtime.operators import without_autograd
-from .._kernels.select.rect_maxvol import rect_from_maxvol
+from .._kernels.select.rect_maxvol import select_by_rect_maxvol
 from .._kernels.select.tall_maxvol import maxvol_rows
 from .._results import Result
 from .._selection.inputs import Matrices
@@ -86,7 +86,7 @@ def preconditioner(
     # The columns' units change neither the selection nor A T, and must not decide the rank.
     balanced = a / column_scales(a)
     if choice(method, "method", METHODS) == "rect_maxvol":
-        rows = rect_from_maxvol(balanced, rect_goal(tau, None, None, m, n))[0].rows
+        rows = select_by_rect_maxvol(balanced, rect_goal(tau, None, None, m, n))[0].rows
     elif method == "maxvol":
         rows = maxvol_rows(balanced)
     else:

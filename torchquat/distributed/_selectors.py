@@ -15,6 +15,7 @@ from .._kernels.algebra.indices import (
     take_slots,
 )
 from .._kernels.algebra.matrices import real_diagonal_matrix
+from .._kernels.factor.bases import orthonormal_columns
 from .._kernels.factor.division import LUDivisor, inverse_of
 from .._kernels.factor.pivoting import pivot_all_rows, pivot_columns
 from .._kernels.runtime.operators import without_autograd
@@ -25,6 +26,7 @@ from .._kernels.select.rect_maxvol import (
     fresh_lengths,
     trimmed,
 )
+from .._kernels.select.schedule import DEFAULT_EPS, default_max_swaps
 from .._kernels.select.swaps import (
     interpolate,
     set_unit_rows_,
@@ -32,13 +34,7 @@ from .._kernels.select.swaps import (
     swap_in_,
     worst_row,
 )
-from .._kernels.select.tall_maxvol import (
-    DEFAULT_EPS,
-    default_max_swaps,
-    dominant_rows,
-    orthonormal_columns,
-    tall_maxvol,
-)
+from .._kernels.select.tall_maxvol import dominant_rows, tall_maxvol
 from .._selection.results import MaxVolResult, RectMaxVolResult
 from .._selection.tall import rect_goal, swap_budget
 from .._tensor import QuaternionTensor

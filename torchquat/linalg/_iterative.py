@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._arguments import integer, nonnegative
 from .._kernels.algebra.matrices import adjoint
-from .._kernels.algebra.product import matmul, matmul_AhB
+from .._kernels.algebra.product import matmul
 from .._kernels.algebra.sketch import draw
 from .._kernels.factor.factorizations import as_pseudoinverse_of, qr
 from .._kernels.factor.newton_schulz import MAX_ITERATIONS, newton_schulz
+from .._kernels.factor.subspace import range_finder
 from .._results import Result
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, results
@@ -43,9 +44,8 @@ def svd_lowrank(
     rank = integer(rank, "rank", 1, min(m, n), "the shorter side of A")
     width = min(rank + integer(oversampling, "oversampling", 0), m, n)
     probes = (draw(n, 4 * width, a, generator) - 0.5).view(n, width, 4)
-    basis = qr(matmul(a, probes))[0]
-    for _ in range(integer(power_iterations, "power_iterations", 0)):
-        basis = qr(matmul(a, qr(matmul_AhB(a, basis))[0]))[0]
+    iterations = integer(power_iterations, "power_iterations", 0)
+    basis, _ = range_finder(a, probes, iterations, lambda columns: qr(columns)[0])
     u, values, vh = svd(QuaternionTensor(matmul(adjoint(basis), a)), False)
     left = QuaternionTensor(matmul(basis, u.components[..., :rank, :]))
     return results.linalg_svd((left, values[..., :rank], vh[..., :rank, :]))

@@ -9,7 +9,7 @@ from .._arguments import choice, integer
 from .._cur.result import CORES
 from .._kernels.algebra.scaling import finite_scale
 from .._kernels.skeleton.images import cur_of_planes
-from .._selection.images import search
+from .._selection.images import indices_of_images
 from .._selection.inputs import under_autocast
 from .._selection.registry import METHODS
 from .._selection.results import Selection
@@ -117,7 +117,7 @@ class CUR(torch.nn.Module):
 
     def _choose(self, planes: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         if self.generator is None:
-            return search(planes, scale, self.rank, self.method, self.swaps)
+            return indices_of_images(planes, scale, self.rank, self.method, self.swaps)
         if torch.compiler.is_exporting():
             raise RuntimeError(
                 "an exported program can't hold CUR's generator; set layer.generator = None, "

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.module_tracker import ModuleTracker
 
-from .._kernels.algebra.planes import to_quaternions
 from .._kernels.runtime.internals import in_function_forward
 from .._kernels.runtime.tracing import not_compiled
+from .._kernels.select.source import Source
 from .._selection.registry import METHODS
 
 # Nothing tells when a graph is freed, so the latest are kept. A CPU generator's state is 5 kB.
@@ -71,5 +71,5 @@ def draw_in_images(
     planes: Tensor, scale: Tensor, rank: int, method: str, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     choose = METHODS[method].with_options(generator=_for_this_pass(generator))
-    rows, cols = choose(to_quaternions(planes / scale).nan_to_num_(0.0), rank)
+    rows, cols = choose(Source.of_planes(planes, scale), rank)
     return rows.contiguous(), cols.contiguous()

@@ -10,11 +10,13 @@ import torchquat as tq
 from tests.backend_choice import every_native_path, using
 from tests.backends.cases import assert_near, draws, every_dtype
 from tests.samples import randn
+from torchquat._kernels.factor.pivoting import pivot_all_rows
 from torchquat._kernels.select import greedy_maxvol as greedy
 from torchquat._kernels.select import rect_maxvol as rect
 from torchquat._kernels.select import tall_maxvol as maxvol
 from torchquat._kernels.select.coefficients import Precision
-from torchquat._kernels.select.residual import least_residual
+from torchquat._kernels.select.residual import select_by_residual
+from torchquat._kernels.select.schedule import Schedule
 
 FUNCTIONS = {
     "product": lambda A: A @ A.mT,
@@ -64,10 +66,13 @@ def test_the_searches_end_with_indices_in_range_even_past_the_checks(path, dtype
             found = [
                 maxvol.maxvol_rows(a),
                 maxvol.maxvol_rows(a, 0.0, start),
-                rect.rectangular_maxvol(a, start, rect.Goal(0.5, k, m), draw.random() < 0.5).rows,
+                rect.verified_rect_maxvol(a, start, rect.Goal(0.5, k, m), draw.random() < 0.5).rows,
                 *greedy.pivot_start(a, k),
-                *greedy.alternate(a, start, start, 0.0, 9, Precision(), False)[:2],
-                *least_residual(a, k, 1),
+                *greedy.greedy_maxvol(a, start, start, 0.0, Schedule.of_sweeps(4, k), Precision())[
+                    :2
+                ],
+                *select_by_residual(a, None, k, 1),
+                pivot_all_rows(a, start),
             ]
         assert all(indices.min() >= -1 and indices.max() < m for indices in found)
 

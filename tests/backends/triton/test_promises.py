@@ -126,7 +126,10 @@ def test_a_spent_budget_is_not_converged():
 
 
 @both_cores
-def test_cur_through_the_bases(core):
+def test_cur_selects_as_the_layer_does(core):
     A = randn(18, 2) @ randn(2, 20)
-    with interpreted(tile=SMALL_TILE):
-        assert roundings_off(tq.cur(A, 3, core=core).reconstruct(), A) < 200
+    with interpreted(tile=SMALL_TILE) as watch:
+        result = tq.cur(A, 3, core=core)
+        assert watch.launches["cross.greedy_maxvol"] == 1
+        assert torch.equal(result.rows, tq.nn.CUR(3).select(A).rows)
+    assert roundings_off(result.reconstruct(), A) < 200

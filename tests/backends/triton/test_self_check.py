@@ -11,7 +11,7 @@ import torchquat as tq
 from tests.backend_choice import using
 from tests.interpreter import Hazard, interpreted, on_triton
 from tests.samples import randn
-from torchquat._backends.triton import launching, self_check, skeleton
+from torchquat._backends.triton import launching, self_check
 from torchquat._kernels.runtime.backends import choice_for
 
 
@@ -37,7 +37,7 @@ def writes_zeros(name, programs, args, options):
     [
         (fails_to_compile, False, "products.sketch_rows failed with ValueError: ptxas died"),
         (fails_to_compile, True, "products.sketch_rows failed"),  # at a size that no trial had
-        (writes_zeros, False, "select_in_images gave a wrong result"),
+        (writes_zeros, False, "select_by_maxvol gave a wrong result"),
     ],
 )
 def test_torch_takes_over_after_one_warning(start, trusted, reason):
@@ -68,7 +68,7 @@ def test_sizes_beyond_the_limits_go_to_torch(monkeypatch):
 
 
 def test_the_trial_of_the_selection_hangs_on_no_near_tie():
-    images, scale = skeleton._sample_images(torch.zeros(1))
+    images, scale = self_check.sample_images(torch.zeros(1))
     with using("torch"):
         picked = tq.nn.CUR(5).select(images + 1e-4 * torch.randn(8, *images.shape))
         start = tq.nn.CUR(5, swaps=0).select(images / scale)

@@ -91,5 +91,5 @@ def gemm(a: Tensor, b: Tensor, form: str) -> Any:
     out = empty(a, *batch, p if a_adjoint else m, q if b_adjoint else n, 4)
     if is_shared:
         a, b = a.expand(*batch, -1, -1, -1), b.expand(*batch, -1, -1, -1)
-    call("gemm", as_batch(a), a_adjoint, as_batch(b), b_adjoint, as_batch(out))
+    call("gemm", as_batch(a), as_batch(b), form.encode(), as_batch(out))
     return out

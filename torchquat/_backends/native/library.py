@@ -16,7 +16,7 @@ from ..._kernels.runtime.operators import flatten_batch
 from . import build
 
 _OUT_OF_MEMORY = 1
-_LARGEST_COUNT = 2**60  # a budget that is never spent, and that C++ can still add to
+LARGEST_COUNT = 2**60  # a budget that is never spent, and that C++ can still add to
 
 # The structs Caller and Array of csrc/runtime; the latter for each number of axes.
 _pack_caller = struct.Struct("2q").pack
@@ -26,7 +26,7 @@ _pack_array = [struct.Struct("Pq" + 2 * f"{n}q{8 * (4 - n)}x").pack for n in ran
 _CONVERSIONS: dict[type, Callable[[Any], Any]] = {
     bytes: bytes,
     bool: ctypes.c_int64,
-    int: lambda count: ctypes.c_int64(min(count, _LARGEST_COUNT)),
+    int: lambda count: ctypes.c_int64(min(count, LARGEST_COUNT)),
     float: ctypes.c_double,
 }
 

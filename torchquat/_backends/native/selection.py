@@ -1,15 +1,20 @@
-"""MaxVol, RectMaxVol and the two-sided search."""
+"""The selectors."""
 
+import struct
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._kernels.factor.division import LUDivisor
+from ..._kernels.factor.pivoting import OVERSAMPLING
 from ..._kernels.select.coefficients import Precision
+from ..._kernels.select.exchange import DAMPING
 from ..._kernels.select.rect_maxvol import Goal, RectSelection
+from ..._kernels.select.residual import PIVOT_SWAPS
+from ..._kernels.select.schedule import DEFAULT_EPS, Schedule
 from ..._kernels.select.tall_maxvol import TallSelection
-from .library import call, kernel
+from .library import LARGEST_COUNT, call, kernel
 from .memory import empty, flags, integers
 
 
@@ -25,7 +30,7 @@ def tall_maxvol(
 
 
 @kernel
-def rectangular_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> RectSelection:
+def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> RectSelection:
     batch, m, _, _ = w.shape
     slots, counts, converged = integers(w, batch, goal.max_rows), integers(w, batch), flags(w)
     call(
@@ -45,44 +50,61 @@ def rectangular_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool)
     return RectSelection(found, coefficients, converged)
 
 
-def index_pair(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    return integers(a, *a.shape[:-3], rank), integers(a, *a.shape[:-3], rank)
+@kernel
+def pivot_all_rows(a: Tensor, preferred: Tensor | None = None) -> Tensor:
+    rows = integers(a, len(a), a.shape[2])
+    call("pivot_all_rows", a, integers(a, len(a), 0) if preferred is None else preferred, rows)
+    return rows
+
+
+def _index_pair(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    return integers(a, len(a), rank), integers(a, len(a), rank)
+
+
+def _swap_rule(eps: float, schedule: Schedule) -> bytes:
+    """The struct ``SwapRule``."""
+    steps = min(schedule.steps, LARGEST_COUNT)
+    return struct.pack("d3q", eps, steps, schedule.phase_length, schedule.literal)
 
 
 @kernel
 def pivot_start(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    found = index_pair(a, rank)
-    call("pivot_indices", a, *found)
+    found = _index_pair(a, rank)
+    call("pivot_indices", a, OVERSAMPLING, *found)
     return found
 
 
 @kernel
-def alternate(
-    a: Tensor,
-    rows: Tensor,
-    columns: Tensor,
-    eps: float,
-    max_phases: int,
-    precision: Precision,
-    literal: bool,
+def greedy_maxvol(
+    a: Tensor, rows: Tensor, columns: Tensor, eps: float, schedule: Schedule, precision: Precision
 ) -> Any:
     if precision.divisor is not LUDivisor:
         return NotImplemented
-    found = rows.clone(), columns.clone(), integers(a, len(a))
-    phases = integers(a, len(a))
-    call(
-        "alternate", a, precision.in_float64, float(eps), max_phases, bool(literal), *found, phases
-    )
+    found, phases = (rows.clone(), columns.clone(), integers(a, len(a))), integers(a, len(a))
+    call("greedy_maxvol", a, precision.in_float64, _swap_rule(eps, schedule), *found, phases)
     return *found, max(phases.tolist())
 
 
-@kernel
-def take_turns(
-    a: Tensor, rows: Tensor, columns: Tensor, eps: float, steps: int
-) -> tuple[Tensor, Tensor]:
-    found = rows.clone(), columns.clone()
-    call("take_turns", a, float(eps), steps, *found)
+def _select(name: str, entries: Tensor, scale: Tensor | None, rank: int, *options: Any) -> Any:
+    found = _index_pair(entries, rank)
+    scale = entries.new_ones(len(entries)) if scale is None else scale
+    call(name, entries, scale, *found, OVERSAMPLING, *options)
     return found
+
+
+@kernel
+def select_by_maxvol(
+    entries: Tensor, scale: Tensor | None, rank: int, eps: float, schedule: Schedule
+) -> tuple[Tensor, Tensor]:
+    return _select("select_by_maxvol", entries, scale, rank, _swap_rule(eps, schedule))
+
+
+@kernel
+def select_by_residual(
+    entries: Tensor, scale: Tensor | None, rank: int, rounds: int
+) -> tuple[Tensor, Tensor]:
+    options = rounds, DAMPING, _swap_rule(DEFAULT_EPS, PIVOT_SWAPS)
+    return _select("select_by_residual", entries, scale, rank, *options)
 
 
 @kernel

@@ -1,45 +1,16 @@
-"""The CUR layer, and the selection of the least residual."""
-
-from typing import Any
+"""Both passes of the CUR layer."""
 
 from torch import Tensor
 
 from ..._kernels.runtime.operators import flatten_batch
-from ..._kernels.select.greedy_maxvol import DEFAULT_SWEEPS
-from ..._kernels.select.residual import DEFAULT_ROUNDS
-from ..._kernels.select.tall_maxvol import DEFAULT_EPS
 from ..._kernels.skeleton.images import kept_heights
 from .library import call, kernel
 from .memory import empty, flags
-from .selection import index_pair
 
 
 def _as_matrices(planes: Tensor) -> Tensor:
     """``(b, H, W, c)``, a view."""
     return flatten_batch(planes).permute(0, 2, 3, 1)
-
-
-@kernel
-def least_residual(a: Tensor, rank: int, rounds: int) -> tuple[Tensor, Tensor]:
-    found = index_pair(a, rank)
-    call("residual_indices", a, rounds, *found)
-    return found
-
-
-@kernel
-def select_in_images(
-    planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int | None
-) -> Any:
-    rows, cols = index_pair(planes, rank)
-    common = _as_matrices(planes), flatten_batch(scale), rows.view(-1, rank), cols.view(-1, rank)
-    if method == "maxvol":
-        steps = -1 if swaps is None else swaps
-        call("maxvol_in_images", *common, DEFAULT_EPS, 2 * DEFAULT_SWEEPS, steps)
-    elif method == "residual":
-        call("residual_in_images", *common, DEFAULT_ROUNDS)
-    else:
-        return NotImplemented
-    return rows, cols
 
 
 @kernel

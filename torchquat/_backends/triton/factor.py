@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._kernels.factor.pivoting import rounding_level
 from ..._kernels.runtime.operators import flatten_batch, restore_batch
-from .launching import MAX_COLUMNS, MAX_LENGTH, launch, negligible, tile_for
+from .launching import fits_one_program, launch, negligible, tile_for
 from .layout import ABSENT, Matrix, adjoint, is_addressable, matrix
 from .self_check import Kernel, kernel, sample
 
@@ -29,7 +29,7 @@ def _row_basis(a: Tensor, companion: Tensor | None) -> Any:
     rows = flatten_batch(a)
     (batch, k, n, _), extra = rows.shape, 0 if companion is None else companion.shape[-2]
     sides = [flatten_batch(companion)] if companion is not None and extra else []
-    if k > MAX_COLUMNS or max(n, extra) > MAX_LENGTH or not is_addressable(rows, *sides):
+    if not fits_one_program(k, n, extra) or not is_addressable(rows, *sides):
         return NotImplemented
     stack = a.new_empty(batch, k, n + k + extra, 4)
     operands = (adjoint(matrix(x)) for x in (rows, stack, *sides))

@@ -42,6 +42,10 @@ def launch(name: str, programs: int, on: Tensor, *args: Any, **constants: Any) -
         raise LaunchError(f"{name} failed with {type(cause).__name__}: {last_line}") from error
 
 
+def fits_one_program(columns: int, *lengths: int) -> bool:
+    return columns <= MAX_COLUMNS and max(lengths) <= MAX_LENGTH
+
+
 def blocks(count: int, size: int) -> int:
     return -(-count // size)
 

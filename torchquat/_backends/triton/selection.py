@@ -96,7 +96,7 @@ def _try_growth(grow: Kernel, like: Tensor) -> Iterator[Tensor]:
 
 
 @kernel(_try_growth)
-def append_rows_(
+def rect_maxvol_(
     panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
 ) -> Any:
     batch, k, _, _ = panel.shape

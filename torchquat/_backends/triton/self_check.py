@@ -55,6 +55,11 @@ def sample(like: Tensor, *shape: int) -> Tensor:
     return (uniform(1, torch.Size(shape).numel(), like, stream=len(shape)) - 0.5).view(shape)
 
 
+def sample_images(like: Tensor) -> tuple[Tensor, Tensor]:
+    """Planes, and their scale."""
+    return 2 * sample(like, 2, 3, 132, 20), like.new_full((2, 1, 1, 1), 2)
+
+
 def _agree(found: Tensor, expected: Tensor) -> bool:
     if found.shape != expected.shape or not found.is_floating_point():
         return torch.equal(found, expected)

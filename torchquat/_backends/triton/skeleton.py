@@ -1,4 +1,4 @@
-"""The CUR layer: its selection and both passes, none of which reads the device."""
+"""Both passes of the CUR layer, neither of which reads the device."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,56 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels.factor.pivoting import OVERSAMPLING, rounding_level
 from ..._kernels.runtime.backends import OPERATORS
-from ..._kernels.runtime.operators import flatten_batch, restore_batch
-from ..._kernels.select.greedy_maxvol import DEFAULT_SWEEPS, turn_length
-from ..._kernels.select.swaps import squared_limit
-from ..._kernels.select.tall_maxvol import DEFAULT_EPS, default_max_swaps
 from ..._kernels.skeleton.cores import reproduction_level
 from ..._kernels.skeleton.images import kept_heights
-from .algebra import multiply, sketch_rows
+from .algebra import multiply
 from .factor import orthonormalize
-from .launching import MAX_COLUMNS, MAX_LENGTH, TILE, launch, negligible, tile_for
-from .layout import ABSENT, Matrix, adjoint, image, is_addressable, matrix, scratch
-from .self_check import Kernel, kernel, sample
+from .launching import TILE, fits_one_program, launch
+from .layout import Matrix, adjoint, image, is_addressable, matrix, scratch
+from .self_check import Kernel, kernel, sample_images
 
 
 def _fits(rank: int, *images: Tensor) -> bool:
-    is_small = rank <= MAX_COLUMNS and max(images[0].shape[-2:]) <= MAX_LENGTH
-    return is_small and is_addressable(*images)
-
-
-def _sample_images(like: Tensor) -> tuple[Tensor, Tensor]:
-    return 2 * sample(like, 2, 3, 132, 20), like.new_full((2, 1, 1, 1), 2)
-
-
-def _try_selection(select: Kernel, like: Tensor) -> Iterator[Tensor]:
-    for indices in select(*_sample_images(like), 5, "maxvol", None):
-        yield indices.sort().values
-
-
-@kernel(_try_selection)
-def select_in_images(
-    planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int | None
-) -> Any:
-    images = flatten_batch(planes)
-    if method != "maxvol" or not _fits(rank, images):
-        return NotImplemented
-    a, batch, tiny = image(images, scale), len(images), negligible(planes)
-    rows, cols = (images.new_empty(batch, rank, dtype=torch.int64) for _ in range(2))
-    sketch = adjoint(sketch_rows(a, rank + OVERSAMPLING))
-    given = sketch, scratch(images, sketch.rows, sketch.columns), ABSENT, cols, rank
-    levels = rounding_level(rank, planes), tiny
-    launch("cross.pivot_columns", batch, planes, *given, *levels, **tile_for(sketch.columns))
-    turn = default_max_swaps(rank) if swaps is None else turn_length(swaps)
-    most = 2 * DEFAULT_SWEEPS * default_max_swaps(rank)
-    steps = most if swaps is None else min(swaps, most)
-    panels = (scratch(images, max(a.rows, a.columns), rank) for _ in range(2))
-    search = a, adjoint(a), *panels, rows, cols, rank, turn, steps
-    limits = squared_limit(1 + DEFAULT_EPS, planes), torch.finfo(planes.dtype).eps, tiny
-    launch("cross.alternate", batch, planes, *search, *limits, **tile_for(rank))
-    return restore_batch(planes, rows, cols)
+    return fits_one_program(rank, *images[0].shape[2:]) and is_addressable(*images)
 
 
 def _at_rows(rows: Tensor, planes: Tensor) -> Tensor:
@@ -96,7 +58,7 @@ def _interpolate(b: Matrix, c: Matrix, r: Matrix, kept: Tensor, output: Matrix) 
 def _sample_layers(like: Tensor) -> Iterator[tuple[Any, ...]]:
     indices = torch.arange(8, device=like.device).view(2, 4)
     for core in ("projection", "cross"):
-        yield *_sample_images(like), 17 * indices, 2 * indices, core
+        yield *sample_images(like), 17 * indices, 2 * indices, core
 
 
 def _try_approximation(approximate: Kernel, like: Tensor) -> Iterator[Tensor]:

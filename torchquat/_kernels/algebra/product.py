@@ -1,7 +1,8 @@
 """Differentiable matrix products, in full precision in both passes.
 
-For A = L Q the three products L Q, A Qᴴ and Lᴴ A are each other's derivatives, so one function
-serves them all, to any order. A may be kept as ``planes`` (see that module).
+The three *forms* AB, ABh and AhB stand for A B, A Bᴴ and Aᴴ B, here and in every back end. They are
+each other's derivatives, so one function serves them all, to any order. One matrix may be kept as
+``planes``: the result of AB, the A of ABh, or the B of AhB.
 """
 
 from typing import Any
@@ -17,20 +18,20 @@ from . import planes as planar
 
 def _empty_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     batch = torch.broadcast_shapes(x.shape[:-3], y.shape[:-3])
-    if form == "LQ":
+    if form == "AB":
         m, n = x.shape[-3], y.shape[-2]
         return x.new_empty((*batch, planes, m, n) if planes else (*batch, m, n, 4))
-    if form == "AQh":
+    if form == "ABh":
         return x.new_empty((*batch, x.shape[-2 if planes else -3], y.shape[-3], 4))
     return x.new_empty((*batch, x.shape[-2], y.shape[-1 if planes else -2], 4))
 
 
 @operator(_empty_product)
-def product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
+def matrix_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     x, y = x.contiguous(), y.contiguous()  # or torch may multiply item by item
-    if form == "LQ":
+    if form == "AB":
         return planar.planes_AB(x, y, planes) if planes else gemm.multiply(x, y)
-    if form == "AQh":
+    if form == "ABh":
         return (planar.planes_ABh if planes else gemm.multiply_ABh)(x, y)
     return (planar.planes_AhB if planes else gemm.multiply_AhB)(x, y)
 
@@ -40,7 +41,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
-        return product(x, y, form, planes)
+        return matrix_product(x, y, form, planes)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -51,9 +52,9 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, y = ctx.saved_tensors
         for_x, for_y = {
-            "LQ": ((grad, y, "AQh"), (x, grad, "LhA")),
-            "AQh": ((grad, y, "LQ"), (grad, x, "LhA")),
-            "LhA": ((y, grad, "AQh"), (x, grad, "LQ")),
+            "AB": ((grad, y, "ABh"), (x, grad, "AhB")),
+            "ABh": ((grad, y, "AB"), (grad, x, "AhB")),
+            "AhB": ((y, grad, "ABh"), (x, grad, "AB")),
         }[ctx.form]
         grad_x = (
             _apply(*for_x, ctx.planes).sum_to_size(x.shape) if ctx.needs_input_grad[0] else None
@@ -68,24 +69,22 @@ def _apply(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     if x.ndim != y.ndim:
         x, y = x[(None,) * (y.ndim - x.ndim)], y[(None,) * (x.ndim - y.ndim)]
     if not is_tracked(x, y):
-        return product(x, y, form, planes)
+        return matrix_product(x, y, form, planes)
     # The compiler wants distinct inputs.
     return _Product.apply(x, y.view_as(y) if x is y else y, form, planes)
 
 
-def matmul(left: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
-    """L Q, for ``(..., m, k, 4)`` and ``(..., k, n, 4)``; as that many ``planes`` if not 0."""
-    return _apply(left, q, "LQ", planes)
+def matmul(a: Tensor, b: Tensor, *, planes: int = 0) -> Tensor:
+    """A B, for ``(..., m, k, 4)`` and ``(..., k, n, 4)``; as that many ``planes`` if not 0."""
+    return _apply(a, b, "AB", planes)
 
 
-def matmul_ABh(a: Tensor, q: Tensor, *, planes: int = 0) -> Tensor:
-    """A Qᴴ."""
-    return _apply(a, q, "AQh", planes)
+def matmul_ABh(a: Tensor, b: Tensor, *, planes: int = 0) -> Tensor:
+    return _apply(a, b, "ABh", planes)
 
 
-def matmul_AhB(left: Tensor, a: Tensor) -> Tensor:
-    """Lᴴ A."""
-    return _apply(left, a, "LhA", 0)
+def matmul_AhB(a: Tensor, b: Tensor) -> Tensor:
+    return _apply(a, b, "AhB", 0)
 
 
 def chain(first: Tensor, *rest: Tensor) -> Tensor:

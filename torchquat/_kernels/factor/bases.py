@@ -1,15 +1,38 @@
-"""Orthonormal bases of row spaces, with fixed work, for input of moderate scale."""
+"""Orthonormal bases, with fixed work, for input of moderate scale.
+
+Which one to take:
+
+- ``orthonormal_columns`` (Householder QR) makes no decision about the rank. MaxVol works in it,
+  once pivots have chosen the columns.
+- ``orthonormalize_rows`` (Gram–Schmidt with pivots) drops dependent rows, and gives T with Q = T A.
+  It is the default.
+- ``damped_basis`` is the same with a bound on T. The CUR's cores take it, since they multiply by T.
+- ``cholesky_basis`` (Cholesky-QR in float64) has no loop, so it is the fastest in torch. It needs
+  float32 input, or rows that are nearly orthonormal already.
+
+``pivoting.pivot_rows_`` is the Gram–Schmidt inside the second and third. Call it for its pivots.
+"""
 
 import torch
 from torch import Tensor
 
 from ..algebra.gemm import multiply, multiply_ABh
-from ..algebra.indices import take_filled_rows
+from ..algebra.indices import take_filled_columns, take_filled_rows
 from ..algebra.matrices import identity, lower_triangle, real_diagonal_matrix, with_real_diagonal
 from ..algebra.scaling import MATRIX
 from ..runtime.operators import flatten_batch, operator, restore_batch
+from .householder import householder_qr
 from .pivoting import pivot_rows_, reorthogonalize, rounding_floor
 from .solve import cholesky, solve_real_diagonal
+
+
+def orthonormal_columns(a: Tensor, columns: Tensor) -> Tensor:
+    """A basis of A[:, columns], zero in the empty slots.
+
+    It has A's coefficients, and in it a dominant core is well-conditioned whatever A is.
+    """
+    basis, _ = householder_qr(take_filled_columns(a, columns), columns.shape[1])
+    return basis.mul_((columns >= 0)[:, None, :, None])
 
 
 def _orthonormalize(
@@ -45,12 +68,12 @@ def _has_small_values(t: Tensor, damping: Tensor) -> Tensor:
     return torch.linalg.vector_norm(t * damping, dim=MATRIX) > 0.5**0.5
 
 
-def _empty_soft_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _empty_cholesky_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return *_empty_basis(a), a.new_empty(a.shape[:-3], dtype=torch.bool)
 
 
 def _empty_damped_basis(a: Tensor, companion: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    return *_empty_soft_basis(a), companion.new_empty(companion.shape)
+    return *_empty_cholesky_basis(a), companion.new_empty(companion.shape)
 
 
 @operator(_empty_damped_basis)
@@ -70,11 +93,11 @@ def damped_basis(a: Tensor, companion: Tensor) -> tuple[Tensor, Tensor, Tensor, 
     return restore_batch(a, basis[:, :, :n], t, is_deficient, solved[:, :, k:].clone())
 
 
-@operator(_empty_soft_basis)
-def soft_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+@operator(_empty_cholesky_basis)
+def cholesky_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For float32 rows of a matrix of size one: Q = T A with QᴴQ = Aᴴ (A Aᴴ + δ²)⁻¹ A.
 
-    That is the projector on A's rows, fading out at the rounding floor δ. In float64 the Gram
+    That is the projector on A's rows, damped below the rounding floor δ. In float64 the Gram
     matrix of float32 numbers loses nothing, so one Cholesky-QR does it, with no loop and no pivots.
     T is good for derivatives only: along dependent rows it is as large as 1/δ. The last result says
     whether there are such.

@@ -11,6 +11,7 @@ from ..algebra.gemm import multiply, multiply_ABh
 from ..algebra.indices import packed, take_filled_rows, take_slots
 from ..algebra.matrices import adjoint, identity, real_diagonal_matrix
 from ..algebra.sketch import sketch_columns, sketch_rows
+from ..runtime.backends import replaceable
 from .solve import cholesky, solve_real_diagonal
 
 # More pivots than _ONE_BY_ONE are found _BLOCK at a time, on a sketch of the residual.
@@ -101,6 +102,7 @@ def pivot_rows_(
     return torch.cat(pivots, 1), torch.cat(bases, 1)
 
 
+@replaceable
 def pivot_all_rows(a: Tensor, preferred: Tensor | None = None) -> Tensor:
     """One row for each column that isn't zero, however small its residual.
 

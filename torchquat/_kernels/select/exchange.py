@@ -10,7 +10,7 @@ from ..factor.pivoting import rounding_floor
 
 # A candidate's gain is damped once its squared residual is below this share of the largest:
 # its direction would be mostly rounding, and the chosen rows nearly dependent.
-_DAMPING = 1e-3
+DAMPING = 1e-3
 
 
 class Span:
@@ -40,7 +40,7 @@ class Span:
         lengths = self._length(self.residuals)
         overlaps = torch.linalg.vector_norm(self.residuals.flatten(2)[..., self.width :], dim=2)
         squares = lengths.square()
-        gains = overlaps.square_() / (squares + _DAMPING * squares.amax(1, keepdim=True))
+        gains = overlaps.square_() / (squares + DAMPING * squares.amax(1, keepdim=True))
         # Of rows that gain nothing, the longest still widens the span most.
         gains += torch.finfo(gains.dtype).eps ** 2 * squares
         available = (lengths > self.floor) & ~membership(self.rows, lengths.shape[1])

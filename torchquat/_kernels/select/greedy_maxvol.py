@@ -1,13 +1,18 @@
-"""The paper's Algorithm 1: MaxVol on rows and columns in turn."""
+"""The paper's Algorithm 1, Quaternion Greedy MaxVol. Comments give its line numbers.
+
+The core B = A[I, J] is kept as its ``rows`` I and ``columns`` J. A swap of columns is a swap of
+rows of Aᴴ, so one inner loop serves both sides.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..algebra import panels
 from ..algebra.indices import take_block, take_filled_columns
 from ..algebra.scaling import largest_component
-from ..factor.division import Divisor, QRDivisor
+from ..factor.division import Divisor, LUDivisor, QRDivisor
 from ..factor.pivoting import pivot_all_rows, pivot_columns
 from ..runtime.backends import replaceable
 from .coefficients import (
@@ -17,15 +22,65 @@ from .coefficients import (
     side_coefficients,
     swap_limit,
 )
-from .swaps import swap_until_dominant_
-from .tall_maxvol import default_max_swaps
+from .schedule import Schedule
+from .source import Source, fill_empty_slots
+from .swaps import swap_in_, worst_row
 
-DEFAULT_SWEEPS = 50
+
+@replaceable
+def greedy_maxvol(
+    a: Tensor, rows: Tensor, columns: Tensor, eps: float, schedule: Schedule, precision: Precision
+) -> tuple[Tensor, Tensor, Tensor, int]:
+    """Improve a start: the rows, the columns, each item's swaps, and the phases taken."""
+    indices, swaps, phases = [rows, columns], rows.new_zeros(len(a)), 0
+    for steps in schedule.phases():  # line 3; a sweep is two phases
+        side, phases = phases % 2, phases + 1
+        c, error = side_coefficients(a, indices[0], indices[1], side, precision)  # lines 6 and 16
+        indices[side], made, changed = swap_until_dominant_(
+            c, indices[side], swap_limit(error, eps), steps, fixed_steps=schedule.fixed_steps
+        )
+        swaps += made
+        if phases > 1 and not changed:  # line 25; the phase before left the other side dominant
+            break
+    return indices[0], indices[1], swaps, phases
+
+
+def swap_until_dominant_(
+    c: Tensor,
+    rows: Tensor,
+    limit: float | Tensor,
+    steps: int,
+    *,
+    spent: Tensor | None = None,
+    fixed_steps: bool = False,
+) -> tuple[Tensor, Tensor, bool]:
+    """Lines 5 to 14, and 15 to 24: swap until no squared modulus in the panel C is above ``limit``.
+
+    Each item makes at most ``steps`` swaps, less those that it has ``spent``. Returns the rows,
+    each item's swaps, and whether there may have been any.
+    """
+    budget = rows.new_full((len(c), 1), steps) if spent is None else steps - spent[:, None]
+    left, changed = budget.clone(), False
+    size, p = worst_row(c)  # line 7
+    active = (size > limit) & (left > 0)  # line 8
+    for _ in range(steps):
+        q = swap_in_(c, panels.rows_of(c, p), active)  # line 12, applied to C instead of B⁻¹
+        rows = rows.scatter(1, q, torch.where(active, p, rows.gather(1, q)))  # line 11
+        swapped = active.long()
+        left -= swapped
+        size, p = worst_row(c)
+        active = (size > limit) & (left > 0)
+        # One read tells both whether this step swapped and whether another is due.
+        state = 2 if fixed_steps else int((swapped + active).amax())
+        changed |= state > 0
+        if state < 2:
+            break
+    return rows, (budget - left)[:, 0], changed
 
 
 @replaceable
 def pivot_start(a: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """Columns by QR pivots, then rows by pivots within those columns."""
+    """Line 1: columns by QR pivots, then rows by pivots within those columns."""
     columns = pivot_columns(a, rank)
     rows = pivot_all_rows(take_filled_columns(a, columns))
     return rows, columns.masked_fill(rows < 0, -1)
@@ -52,79 +107,27 @@ class CrossSelection(NamedTuple):
     converged: Tensor
 
 
-@replaceable
-def alternate(
-    a: Tensor,
-    rows: Tensor,
-    columns: Tensor,
-    eps: float,
-    max_phases: int,
-    precision: Precision,
-    literal: bool,
-) -> tuple[Tensor, Tensor, Tensor, int]:
-    """Swap until both sides look dominant: the rows, columns, swaps, and the phases taken.
-
-    Unless ``literal``, a back end may swap in another order than the largest coefficient first.
-    """
-    indices, most = [rows, columns], default_max_swaps(rows.shape[1])
-    swaps, budget = rows.new_zeros(len(a)), rows.new_full((len(a),), most)
-    for phase in range(max_phases):
-        side = phase % 2
-        coefficients, rounding_error = side_coefficients(a, indices[0], indices[1], side, precision)
-        indices[side], made, moved = swap_until_dominant_(
-            coefficients, indices[side], swap_limit(rounding_error, eps), budget, most
-        )
-        swaps += made
-        if phase > 0 and not moved:
-            return indices[0], indices[1], swaps, phase + 1
-    return indices[0], indices[1], swaps, max_phases
-
-
-def two_sided_maxvol(
-    a: Tensor,
-    start: tuple[Tensor, Tensor],
-    eps: float,
-    max_sweeps: int,
-    divisor: type[Divisor],
-    literal: bool,
+def verified_greedy_maxvol(
+    a: Tensor, start: tuple[Tensor, Tensor], eps: float, schedule: Schedule, divisor: type[Divisor]
 ) -> CrossSelection:
-    """Where the rounding of one precision leaves the bound unmet, a finer one goes on."""
-    (rows, columns), swaps, phases_left = start, start[0].new_zeros(len(a)), 2 * max_sweeps
+    """Check the bound at the end. Where rounding has left it unmet, go on in a higher precision."""
+    (rows, columns), swaps = start, start[0].new_zeros(len(a))
     precisions = increasing_precisions(a, divisor)
     for precision in (*precisions, precisions[-1]):
-        rows, columns, made, phases = alternate(
-            a, rows, columns, eps, phases_left, precision, literal
-        )
-        swaps, phases_left = swaps + made, phases_left - phases
+        rows, columns, made, phases = greedy_maxvol(a, rows, columns, eps, schedule, precision)
+        swaps, schedule = swaps + made, schedule.after(phases)
         converged = is_dominant(a, rows, columns, eps)
-        if phases_left == 0 or converged.all():
+        if schedule.steps == 0 or converged.all():
             break
     return CrossSelection(rows, columns, swaps, converged)
 
 
-def turn_length(steps: int) -> int:
-    """With a fixed number of swap ``steps``, rows and columns take turns of this many."""
-    return max(1, min(4, (steps + 1) // 2))
-
-
 @replaceable
-def take_turns(
-    a: Tensor, rows: Tensor, columns: Tensor, eps: float, steps: int
+def select_by_maxvol(
+    entries: Tensor, scale: Tensor | None, rank: int, eps: float, schedule: Schedule
 ) -> tuple[Tensor, Tensor]:
-    """``steps`` swap steps in all, with no read of the host. A dominant item sits them out."""
-    indices, budget = [rows, columns], rows.new_full((len(a),), steps)
-    turn = turn_length(steps)
-    for phase, spent in enumerate(range(0, steps, turn)):
-        side, count = phase % 2, min(turn, steps - spent)
-        coefficients, rounding_error = side_coefficients(
-            a, indices[0], indices[1], side, Precision(QRDivisor)
-        )
-        indices[side], _, _ = swap_until_dominant_(
-            coefficients,
-            indices[side],
-            swap_limit(rounding_error, eps),
-            budget,
-            count,
-            fixed_steps=True,
-        )
-    return indices[0], indices[1]
+    """The whole algorithm on a ``Source``, for a CUR, which needs no check of the bound."""
+    a = Source(entries, scale).matrices()
+    precision = Precision(QRDivisor if schedule.fixed_steps else LUDivisor)
+    rows, columns, _, _ = greedy_maxvol(a, *pivot_start(a, rank), eps, schedule, precision)
+    return fill_empty_slots(a, rows, columns)

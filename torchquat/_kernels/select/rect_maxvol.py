@@ -1,7 +1,7 @@
-"""The paper's Algorithm 2: append the row with the longest coefficients until all are short.
+"""The paper's Algorithm 2, Quaternion RectMaxVol. Comments give its line numbers.
 
 For a panel W with selected rows S, row w has squared length w G⁻¹ wᴴ, G = SᴴS. Only these lengths
-and the k×k matrix G⁻¹ are updated; the m×r coefficients are formed to check the end.
+and the k×k matrix G⁻¹ are updated; the m×r coefficients F are formed to check the end.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,15 @@ from torch import Tensor
 from ..algebra import panels
 from ..algebra.embedding import to_real
 from ..algebra.gemm import multiply, multiply_AhB
-from ..algebra.indices import membership, packed
+from ..algebra.indices import membership, packed, take_filled_rows, take_slots, without_repeats
 from ..algebra.matrices import adjoint, identity
 from ..factor.bases import orthonormalize_rows
-from ..factor.pivoting import row_norms
+from ..factor.pivoting import pivot_all_rows, row_norms
 from ..runtime.backends import replaceable
 from ..runtime.operators import without_autograd
+from .schedule import DEFAULT_EPS, default_max_swaps
 from .swaps import squared_limit
-from .tall_maxvol import DEFAULT_EPS, default_max_swaps, tall_maxvol
+from .tall_maxvol import tall_maxvol
 
 
 class Goal(NamedTuple):
@@ -33,8 +34,29 @@ class Goal(NamedTuple):
         return (too_long | (count < self.min_rows)) & (count < self.max_rows)
 
 
+@replaceable
+def rect_maxvol_(
+    panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
+) -> Tensor:
+    """Append to ``rows`` until all squared ``lengths`` are short. They and G⁻¹ are overwritten."""
+    selected, count = [rows], (rows >= 0).sum(1, keepdim=True)
+    reliable = reliable_length(lengths)
+    for _ in range(goal.max_rows):
+        longest, p = lengths.max(1, keepdim=True)  # line 5
+        active = goal.is_due(longest, count)  # lines 2 and 6
+        active &= (longest >= reliable) | (reliable <= 0)
+        if not active.any():
+            break
+        selected.append(p.masked_fill(~active, -1))  # line 9
+        count += active
+        u = append_row_(gram_inverse, panels.rows_of(panel, p), active)  # line 10
+        downdate_lengths_(lengths, panel, u)  # lines 3 and 4
+        lengths.scatter_add_(1, p, torch.where(active, -torch.inf, 0.0).to(lengths.dtype))
+    return trimmed(torch.cat(selected, 1))
+
+
 def fresh_lengths(panel: Tensor, selected: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """W S⁺, the squared lengths of its rows (-inf at ``rows``), and G⁻¹, all computed afresh."""
+    """Lines 1, 3 and 4: F = W S⁺, the squared lengths of its rows (-inf at ``rows``), and G⁻¹."""
     q, t = orthonormalize_rows(adjoint(selected))
     coefficients = panels.multiply_to_matrix(panel, multiply_AhB(t, q))
     lengths = row_norms(coefficients).square_()
@@ -61,28 +83,6 @@ def reliable_length(lengths: Tensor) -> Tensor:
     return lengths.amax(1, keepdim=True) * torch.finfo(lengths.dtype).eps ** 0.5
 
 
-@replaceable
-def append_rows_(
-    panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
-) -> Tensor:
-    """Append rows until none is due, or no length is reliable. ``lengths`` and G⁻¹ are used up."""
-    count = (rows >= 0).sum(1, keepdim=True)
-    reliable = reliable_length(lengths)
-    added = [rows]
-    for _ in range(goal.max_rows):
-        longest, row = lengths.max(1, keepdim=True)
-        active = goal.is_due(longest, count) & ((longest >= reliable) | (reliable <= 0))
-        if not active.any():
-            break
-        downdate_lengths_(
-            lengths, panel, append_row_(gram_inverse, panels.rows_of(panel, row), active)
-        )
-        lengths.scatter_add_(1, row, torch.where(active, -torch.inf, 0.0).to(lengths.dtype))
-        added.append(row.masked_fill(~active, -1))
-        count += active
-    return trimmed(torch.cat(added, 1))
-
-
 def trimmed(rows: Tensor) -> Tensor:
     """Pack each item's rows to the front, and drop the slots that no item uses."""
     return packed(rows)[:, : max(int((rows >= 0).sum(1).amax()), 1)]
@@ -96,13 +96,16 @@ class RectSelection(NamedTuple):
 
 @replaceable
 @without_autograd
-def rectangular_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> RectSelection:
-    """Grow ``rows``, which span a well-conditioned W. If ``interpolating``, W[rows] = I."""
+def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> RectSelection:
+    """Append to ``rows``, and check the end. Where the updates had lost their digits, go on.
+
+    The rows span a well-conditioned W. If ``interpolating``, W[rows] = I.
+    """
     panel = panels.to_panel(w)
     batch, k, _, m = panel.shape
     if interpolating:
         lengths = panels.squared_moduli(panel).sum(1).masked_fill_(membership(rows, m), -torch.inf)
-        rows = append_rows_(
+        rows = rect_maxvol_(
             panel, lengths, identity(k, k, panel).repeat(batch, 1, 1, 1), rows, goal
         )
     # Only lengths that no update has touched may declare convergence.
@@ -113,11 +116,31 @@ def rectangular_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool)
         if not goal.is_due(longest, (rows >= 0).sum(1)).any():
             return RectSelection(rows, coefficients, longest <= squared_limit(goal.tau, panel))
         del coefficients  # or the next ones would be made beside them
-        rows = append_rows_(panel, lengths, gram_inverse, rows, goal)
+        rows = rect_maxvol_(panel, lengths, gram_inverse, rows, goal)
     raise AssertionError("each round appends a row, and none is due at max_rows")
 
 
-def rect_from_maxvol(a: Tensor, goal: Goal) -> tuple[RectSelection, Tensor]:
-    """Algorithm 2 on a tall ``(b, m, k, 4)``, from MaxVol's rows; and the numerical rank."""
-    start = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False)
-    return rectangular_maxvol(start.coefficients, start.rows, goal, True), (start.rows >= 0).sum(1)
+def _with_spanning_rows(w: Tensor, dominant: Tensor, start: Tensor) -> Tensor:
+    """``start``, followed by those ``dominant`` rows of W that it needs to span W."""
+    pool = without_repeats(torch.cat((start, dominant), 1))
+    given = torch.arange(start.shape[1], device=start.device).expand_as(start)
+    spanning = take_slots(pool, pivot_all_rows(take_filled_rows(w, pool), given))
+    return trimmed(without_repeats(torch.cat((start, spanning), 1)))
+
+
+@without_autograd
+def select_by_rect_maxvol(
+    a: Tensor, goal: Goal, start: Tensor | None = None
+) -> tuple[RectSelection, Tensor]:
+    """The whole algorithm on a tall ``(b, m, k, 4)``, and the numerical rank.
+
+    W is MaxVol's coefficients, which are a well-conditioned basis whatever the ``start`` is.
+    """
+    dominant, w, _, _ = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False)
+    rows = dominant if start is None else _with_spanning_rows(w, dominant, start)
+    if rows.shape[1] > goal.max_rows:
+        raise ValueError(
+            f"rows, with those needed to span A, come to {rows.shape[1]}, which is above "
+            f"max_rows={goal.max_rows}; raise max_rows or give other rows"
+        )
+    return verified_rect_maxvol(w, rows, goal, start is None), (dominant >= 0).sum(1)

@@ -53,35 +53,3 @@ def swap_in_(coefficients: Tensor, row: Tensor, active: Tensor) -> Tensor:
     update = scale_rows(inverse_pivot[:, 0], row).scatter_add_(2, entry, -inverse_pivot)
     panels.subtract_product_(coefficients, panels.columns_of(coefficients, slot), update)
     return slot
-
-
-def swap_until_dominant_(
-    coefficients: Tensor,
-    rows: Tensor,
-    limit: float | Tensor,
-    budget: Tensor,
-    max_steps: int,
-    *,
-    fixed_steps: bool = False,
-) -> tuple[Tensor, Tensor, bool]:
-    """The paper's inner loop: swap until no squared modulus is above ``limit``.
-
-    Each item makes at most ``budget`` swaps. Returns the rows, the swaps of each item, and whether
-    there were any. A ``fixed_steps`` run takes all its steps and reads nothing back.
-    """
-    left, moved = budget[:, None].clone(), False
-    size, worst = worst_row(coefficients)
-    active = (size > limit) & (left > 0)
-    for _ in range(max_steps):
-        slot = swap_in_(coefficients, panels.rows_of(coefficients, worst), active)
-        rows = rows.scatter(1, slot, torch.where(active, worst, rows.gather(1, slot)))
-        swapped = active.long()
-        left -= swapped
-        size, worst = worst_row(coefficients)
-        active = (size > limit) & (left > 0)
-        # One read tells both whether this step swapped and whether another is due.
-        state = 2 if fixed_steps else int((swapped + active).amax())
-        moved |= state > 0
-        if state < 2:
-            break
-    return rows, budget - left[:, 0], moved

@@ -1,4 +1,4 @@
-"""MaxVol on a tall matrix.
+"""MaxVol on a tall matrix: the row phase of Algorithm 1 alone, in an orthonormal basis.
 
 Matrices are ``(b, m, n, 4)`` and of moderate scale. Where the rank is below the number of slots,
 the spare slots stay empty (-1) throughout, and callers fill them at the end.
@@ -10,30 +10,16 @@ import torch
 from torch import Tensor
 
 from ..algebra import panels
-from ..algebra.indices import membership, take_filled_columns, without_repeats
+from ..algebra.indices import membership, without_repeats
+from ..factor.bases import orthonormal_columns
 from ..factor.division import QRDivisor
 from ..factor.elimination import pivoted_lu
-from ..factor.householder import householder_qr
 from ..factor.pivoting import column_norms, pivot_all_rows, pivot_columns
 from ..runtime.backends import replaceable
 from ..runtime.operators import without_autograd
-from .swaps import fresh_coefficients, squared_limit, swap_until_dominant_, worst_row
-
-DEFAULT_EPS = 0.05
-
-
-def default_max_swaps(k: int) -> int:
-    """Far above what any start has needed: a guard against rounding that cycles."""
-    return 100 + 20 * k
-
-
-def orthonormal_columns(a: Tensor, columns: Tensor) -> Tensor:
-    """A basis of A[:, columns], zero in the empty slots.
-
-    It has A's coefficients, and in it a dominant core is well-conditioned whatever A is.
-    """
-    basis, _ = householder_qr(take_filled_columns(a, columns), columns.shape[1])
-    return basis.mul_((columns >= 0)[:, None, :, None])
+from .greedy_maxvol import swap_until_dominant_
+from .schedule import DEFAULT_EPS, default_max_swaps
+from .swaps import fresh_coefficients, squared_limit, worst_row
 
 
 class TallSelection(NamedTuple):
@@ -46,14 +32,13 @@ class TallSelection(NamedTuple):
 def dominant_rows(basis: Tensor, rows: Tensor, eps: float, max_swaps: int) -> TallSelection:
     """Swap from ``rows`` until a well-conditioned ``basis`` has no coefficient above 1 + eps."""
     panel, limit = panels.to_panel(basis), squared_limit(1 + eps, basis)
-    budget, moved = rows.new_full(rows.shape[:1], max_swaps), True
+    swaps, changed = rows.new_zeros(len(rows)), True
     # Only coefficients that no update has touched may declare convergence.
-    while moved:
-        coefficients = fresh_coefficients(panel, rows)
-        rows, swaps, moved = swap_until_dominant_(coefficients, rows, limit, budget, max_swaps)
-        budget = budget - swaps
-    converged = worst_row(coefficients)[0][:, 0] <= limit
-    return TallSelection(rows, panels.from_panel(coefficients), max_swaps - budget, converged)
+    while changed:
+        c = fresh_coefficients(panel, rows)
+        rows, made, changed = swap_until_dominant_(c, rows, limit, max_swaps, spent=swaps)
+        swaps += made
+    return TallSelection(rows, panels.from_panel(c), swaps, worst_row(c)[0][:, 0] <= limit)
 
 
 @replaceable
@@ -87,7 +72,6 @@ def rows_of_basis(basis: Tensor, eps: float, swaps: int | None) -> Tensor:
     if swaps is None:
         return maxvol_rows(basis, eps, rows)
     rows = rows.masked_fill(column_norms(basis) == 0, -1)
-    limit, budget = squared_limit(1 + eps, basis), rows.new_full(rows.shape[:1], swaps)
-    coefficients = fresh_coefficients(panels.to_panel(basis), rows, QRDivisor)
-    rows, _, _ = swap_until_dominant_(coefficients, rows, limit, budget, swaps, fixed_steps=True)
+    c = fresh_coefficients(panels.to_panel(basis), rows, QRDivisor)
+    rows, _, _ = swap_until_dominant_(c, rows, squared_limit(1 + eps, c), swaps, fixed_steps=True)
     return without_repeats(rows)  # which nothing checked, should the start be singular

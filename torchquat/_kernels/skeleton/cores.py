@@ -15,7 +15,7 @@ from ..algebra.indices import take_columns, take_rows
 from ..algebra.matrices import adjoint, identity
 from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..algebra.scaling import MATRIX
-from ..factor.bases import damped_basis, soft_basis
+from ..factor.bases import cholesky_basis, damped_basis
 from ..factor.pivoting import rounding_level
 from ..runtime.tracing import is_tracked
 
@@ -63,12 +63,14 @@ class _InverseGram(torch.autograd.Function):
 class RowSpace:
     """Of a matrix X: rows ``q`` = ``t`` X that are orthonormal or zero, and ``t`` ``companion``.
 
-    A ``soft`` one is faster, but only for float32, and its ``t`` is good for derivatives alone.
+    ``by_cholesky`` is faster, but only for float32, and its ``t`` is good for derivatives alone.
     """
 
-    def __init__(self, x: Tensor, companion: Tensor | None = None, *, soft: bool = False) -> None:
-        if soft:
-            self.q, self.t, self.is_deficient = soft_basis(x.detach())
+    def __init__(
+        self, x: Tensor, companion: Tensor | None = None, *, by_cholesky: bool = False
+    ) -> None:
+        if by_cholesky:
+            self.q, self.t, self.is_deficient = cholesky_basis(x.detach())
         else:
             sides = x[:, :, :0] if companion is None else companion
             self.q, self.t, self.is_deficient, self.companion = damped_basis(
@@ -140,13 +142,16 @@ def cross_skeleton(c: Tensor, r: Tensor, rows: Tensor) -> Skeleton:
 
 
 def projection_skeleton(
-    c: Tensor, r: Tensor, a_times_qh: Callable[[Tensor], Tensor], *, soft: bool = False
+    c: Tensor, r: Tensor, a_times_qh: Callable[[Tensor], Tensor], *, by_cholesky: bool = False
 ) -> Skeleton:
     """U = C⁺ A R⁺. All that it needs of A is one product, A qᴴ.
 
-    ``soft`` bases are faster, but only for float32, and give no usable ``core()``.
+    ``by_cholesky`` is faster, but only for float32, and gives no usable ``core()``.
     """
-    columns, rows = RowSpace(adjoint(c), soft=soft), RowSpace(r, soft=soft)
+    columns, rows = (
+        RowSpace(adjoint(c), by_cholesky=by_cholesky),
+        RowSpace(r, by_cholesky=by_cholesky),
+    )
     av = a_times_qh(rows.q)
     middle = rows.times_inverse_gram(columns.times_inverse_gram(matmul(columns.q, av)), left=False)
     left = matmul_AhB(columns.q, middle)

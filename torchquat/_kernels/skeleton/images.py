@@ -43,7 +43,7 @@ def _by_formula(
             c,
             r,
             lambda q: matmul_ABh(planes, q, planes=count) / scale,
-            soft=planes.dtype == torch.float32,
+            by_cholesky=planes.dtype == torch.float32,
         )
     output = matmul(parts.left * scale, parts.right, planes=count)
     unchanged = parts.is_exact_at_lower_rank(output.detach() / scale, planes.detach() / scale)

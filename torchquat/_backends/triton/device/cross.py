@@ -1,4 +1,4 @@
-"""The layer's selection, a program for each image. An index of -1 is an empty slot."""
+"""Algorithm 1, a program for each matrix. An index of -1 is an empty slot."""
 
 import triton
 import triton.language as tl
@@ -129,8 +129,8 @@ def _completed(indices: tl.tensor, rank: tl.tensor, WIDTH: tl.constexpr) -> tl.t
     return indices
 
 
-@triton.jit(do_not_specialize=["turn", "steps"])
-def alternate(
+@triton.jit(do_not_specialize=["phase_length", "steps"])
+def greedy_maxvol(
     a: Matrix,
     a_adjoint: Matrix,
     residual: Matrix,
@@ -138,7 +138,7 @@ def alternate(
     all_rows: tl.tensor,
     all_columns: tl.tensor,
     rank: tl.tensor,
-    turn: tl.tensor,
+    phase_length: tl.tensor,
     steps: tl.tensor,
     LIMIT: tl.constexpr,
     EPS: tl.constexpr,
@@ -146,13 +146,13 @@ def alternate(
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    """From the columns' pivots: rows and columns in turns of up to ``turn`` of the ``steps``."""
+    """From the columns' pivots, by the ``phase_length`` and the ``steps`` of a ``Schedule``."""
     j = tl.arange(0, WIDTH)[None, :]
     places = tl.program_id(0).to(tl.int64) * rank + j
     columns = tl.load(all_columns + places, j < rank, -1).to(tl.int32)
     rows, phase, dominant_sides = columns, 0, 0
-    while (phase == 0) | ((dominant_sides < 2) & (phase * turn < steps)):
-        budget = tl.minimum(turn, steps - phase * turn)
+    while (phase == 0) | ((dominant_sides < 2) & (phase * phase_length < steps)):
+        budget = tl.minimum(phase_length, steps - phase * phase_length)
         if phase % 2 == 0:
             rows, swaps = _phase(
                 a, rows, columns, phase == 0, budget, residual, coefficients,

@@ -143,7 +143,7 @@ def append_step(
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    """Append the longest row if it is due, as ``select.rect.append_rows_`` does."""
+    """Append the longest row if it is due, as the torch kernel does."""
     item, part, start, stop = _own_rows(w, parts, span)
     best, _ = _best_candidate(last, item, parts, PARTS)
     count, floor = tl.load(counts + item) + step, tl.load(reliable + item)

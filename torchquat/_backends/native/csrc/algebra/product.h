@@ -156,7 +156,6 @@ TORCHQUAT_INLINE void inner_tile(const Panel<T> v, const Panel<T> panel,
   }
 }
 
-// Lᴴ R.
 template <class T>
 Entries<T> product_AhB(Panel<T> left, Panel<T> right) {
   Entries<T> result(left.columns, right.columns);

@@ -1,8 +1,8 @@
-// Entry points: the selection and the two passes of the CUR layer, and the selection of the least
-// residual. An image's scale is NaN if it isn't finite, and then so is all that comes of it.
+// Entry points: the two passes of the CUR layer. An image's scale is NaN if it isn't finite, and
+// then so is all that comes of it.
 #pragma once
 
-#include "select/residual.h"
+#include "skeleton/cores.h"
 
 namespace torchquat {
 namespace {
@@ -32,49 +32,7 @@ bool forward(Strided<T> image, T scale, const Selection& at, Strided<T> out, Sta
   return true;
 }
 
-// Fills the spare slots with the smallest indices not yet present.
-void complete(Indices& indices, std::size_t count) {
-  for (Index next = 0; indices.size() < count; ++next) {
-    if (std::find(indices.begin(), indices.end(), next) == indices.end()) indices.push_back(next);
-  }
-}
-
-template <class F>
-Status select_in_images(const Caller& caller, const Array& images, const Array& scales,
-                        const Array& rows, const Array& columns, const F& choose) {
-  const Index rank = rows.size[1];
-  return run_batch(caller, images, 2 * rank, [&](auto zero, Index item) {
-    using T = decltype(zero);
-    const T scale = *scales.item<T>(item);
-    Selection found;
-    if (!std::isnan(scale)) found = choose(Strided<T>(images, item).times(1 / scale), rank);
-    for (Indices& side : found) complete(side, rank);
-    rows.write_indices(item, found[0]);
-    columns.write_indices(item, found[1]);
-  });
-}
-
 }  // namespace
-
-// With `steps` of 0 or more, that many swap steps instead of phases.
-TORCHQUAT_EXPORT Status maxvol_in_images(const Caller& caller, const Array& images,
-                                         const Array& scales, const Array& rows,
-                                         const Array& columns, double eps, Index max_phases,
-                                         Index steps) {
-  return select_in_images(caller, images, scales, rows, columns, [&](auto a, Index rank) {
-    if (steps == 0) return pivot_start(a, rank);
-    Cross<decltype(a.factor)> cross(a, pivot_start(a, rank));
-    steps < 0 ? void(cross.alternate(eps, max_phases, false)) : cross.take_turns(eps, steps);
-    return cross.indices;
-  });
-}
-
-TORCHQUAT_EXPORT Status residual_in_images(const Caller& caller, const Array& images,
-                                           const Array& scales, const Array& rows,
-                                           const Array& columns, Index rounds) {
-  return select_in_images(caller, images, scales, rows, columns,
-                          [&](auto a, Index rank) { return least_residual(a, rank, rounds); });
-}
 
 TORCHQUAT_EXPORT Status approximate(const Caller& caller, const Array& images, const Array& scales,
                                     const Array& rows, const Array& columns, Index cross,
@@ -106,15 +64,6 @@ TORCHQUAT_EXPORT Status approximation_gradient(const Caller& caller, const Array
     const Selection at{rows.read_indices(item), columns.read_indices(item)};
     const auto backward = cross ? Interpolation<T>::backward : Projection<T>::backward;
     backward(Strided<T>(images, item).times(1 / scale), grad, at, {{kept, item}}, target);
-  });
-}
-
-TORCHQUAT_EXPORT Status residual_indices(const Caller& caller, const Array& a, Index rounds,
-                                         const Array& rows, const Array& columns) {
-  return run_batch(caller, a, 10 * rows.size[1], [&](auto zero, Index item) {
-    const Selection found = least_residual(Strided<decltype(zero)>(a, item), rows.size[1], rounds);
-    rows.write_indices(item, found[0]);
-    columns.write_indices(item, found[1]);
   });
 }
 

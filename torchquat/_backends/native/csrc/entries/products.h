@@ -38,9 +38,10 @@ void multiply_entry_by_entry(Strided<T> left, Strided<T> right, Strided<T> out) 
   }
 }
 
-// A B, where either factor may be taken as its adjoint.
-TORCHQUAT_EXPORT Status gemm(const Caller& caller, const Array& a, Index a_adjoint, const Array& b,
-                             Index b_adjoint, const Array& out) {
+// The `form` is "AB", "ABh" or "AhB".
+TORCHQUAT_EXPORT Status gemm(const Caller& caller, const Array& a, const Array& b, const char* form,
+                             const Array& out) {
+  const bool a_adjoint = std::strcmp(form, "AhB") == 0, b_adjoint = std::strcmp(form, "ABh") == 0;
   return run_batch(caller, out, a.size[a_adjoint ? 1 : 2], [&](auto zero, Index item) {
     using T = decltype(zero);
     Strided<T> left(a, item), right(b, item), result(out, item);

@@ -1,8 +1,9 @@
-// Entry points: MaxVol and RectMaxVol on tall matrices, and the two-sided search.
+// Entry points: the selectors.
 #pragma once
 
 #include "select/greedy_maxvol.h"
 #include "select/rect_maxvol.h"
+#include "select/residual.h"
 #include "select/tall_maxvol.h"
 
 namespace torchquat {
@@ -15,6 +16,29 @@ void with_cross(const Array& a, const Array& rows, const Array& columns, Index i
   const Strided<T> matrix(a, item);
   const Selection start{rows.read_indices(item), columns.read_indices(item)};
   widen ? use(Cross<double, T>(matrix, start)) : use(Cross<T>(matrix, start));
+}
+
+// Fills the spare slots with the smallest indices not yet present.
+void complete(Indices& indices, std::size_t count) {
+  for (Index next = 0; indices.size() < count; ++next) {
+    if (std::find(indices.begin(), indices.end(), next) == indices.end()) indices.push_back(next);
+  }
+}
+
+// An item whose scale is NaN gets the first rows and columns.
+template <class F>
+Status select_in_source(const Caller& caller, const Array& entries, const Array& scales,
+                        const Array& rows, const Array& columns, const F& choose) {
+  const Index rank = rows.size[1];
+  return run_batch(caller, entries, 10 * rank, [&](auto zero, Index item) {
+    using T = decltype(zero);
+    const T scale = *scales.item<T>(item);
+    Selection found;
+    if (!std::isnan(scale)) found = choose(Strided<T>(entries, item).times(1 / scale), rank);
+    for (Indices& side : found) complete(side, rank);
+    rows.write_indices(item, found[0]);
+    columns.write_indices(item, found[1]);
+  });
 }
 
 }  // namespace
@@ -56,22 +80,34 @@ TORCHQUAT_EXPORT Status rect_coefficients(const Caller& caller, const Array& w, 
   });
 }
 
-TORCHQUAT_EXPORT Status pivot_indices(const Caller& caller, const Array& a, const Array& rows,
-                                      const Array& columns) {
+TORCHQUAT_EXPORT Status pivot_indices(const Caller& caller, const Array& a, Index oversampling,
+                                      const Array& rows, const Array& columns) {
   return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
-    const Selection found = pivot_start(Strided<decltype(zero)>(a, item), rows.size[1]);
+    const Selection found =
+        pivot_start(Strided<decltype(zero)>(a, item), rows.size[1], oversampling);
     rows.write_indices(item, found[0]);
     columns.write_indices(item, found[1]);
   });
 }
 
+TORCHQUAT_EXPORT Status pivot_all_rows(const Caller& caller, const Array& a, const Array& preferred,
+                                       const Array& rows) {
+  return run_batch(caller, a, a.size[2], [&](auto zero, Index item) {
+    using T = decltype(zero);
+    OwnedPanel<T> work = read(Strided<T>(a, item));
+    Index count = 0;
+    for (Index j = 0; j < work.columns; ++j) count += squared_norm(work.column(j)) > 0;
+    rows.write_indices(item, RowPivots<T>(work, count, 0, preferred.read_indices(item)).rows);
+  });
+}
+
 // Improves `rows` and `columns` in place.
-TORCHQUAT_EXPORT Status alternate(const Caller& caller, const Array& a, Index widen, double eps,
-                                  Index max_phases, Index literal, const Array& rows,
-                                  const Array& columns, const Array& swaps, const Array& phases) {
+TORCHQUAT_EXPORT Status greedy_maxvol(const Caller& caller, const Array& a, Index widen,
+                                      const SwapRule& rule, const Array& rows, const Array& columns,
+                                      const Array& swaps, const Array& phases) {
   return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
     with_cross<decltype(zero)>(a, rows, columns, item, widen, [&](auto&& cross) {
-      *phases.item<Index>(item) = cross.alternate(eps, max_phases, literal);
+      *phases.item<Index>(item) = cross.greedy_maxvol(rule);
       *swaps.item<Index>(item) = cross.swaps;
       rows.write_indices(item, cross.indices[0]);
       columns.write_indices(item, cross.indices[1]);
@@ -79,14 +115,22 @@ TORCHQUAT_EXPORT Status alternate(const Caller& caller, const Array& a, Index wi
   });
 }
 
-TORCHQUAT_EXPORT Status take_turns(const Caller& caller, const Array& a, double eps, Index steps,
-                                   const Array& rows, const Array& columns) {
-  return run_batch(caller, a, rows.size[1], [&](auto zero, Index item) {
-    with_cross<decltype(zero)>(a, rows, columns, item, false, [&](auto&& cross) {
-      cross.take_turns(eps, steps);
-      rows.write_indices(item, cross.indices[0]);
-      columns.write_indices(item, cross.indices[1]);
-    });
+TORCHQUAT_EXPORT Status select_by_maxvol(const Caller& caller, const Array& entries,
+                                         const Array& scales, const Array& rows,
+                                         const Array& columns, Index oversampling,
+                                         const SwapRule& rule) {
+  return select_in_source(caller, entries, scales, rows, columns, [&](auto a, Index rank) {
+    return maxvol_selection(a, rank, oversampling, rule);
+  });
+}
+
+TORCHQUAT_EXPORT Status select_by_residual(const Caller& caller, const Array& entries,
+                                           const Array& scales, const Array& rows,
+                                           const Array& columns, Index oversampling, Index rounds,
+                                           double damping, const SwapRule& pivot_swaps) {
+  return select_in_source(caller, entries, scales, rows, columns, [&](auto a, Index rank) {
+    using T = decltype(a.factor);
+    return residual_selection(a, rank, rounds, T(damping), oversampling, pivot_swaps);
   });
 }
 

@@ -70,4 +70,12 @@ class Basis {
   OwnedPanel<T> stack_;
 };
 
+template <class T>
+Basis<T> column_basis(Strided<T> a, const Indices& columns) {
+  Basis<T> basis(a.rows, columns.size());
+  read_columns(a, columns, basis.q());
+  basis.orthonormalize(/*damped=*/true);
+  return basis;
+}
+
 }  // namespace torchquat

@@ -137,7 +137,7 @@ std::vector<T> scale_columns_to_one(Panel<T> work) {
 
 // Orthonormal columns that span those of a tall panel, whatever its condition.
 template <class T>
-void orthonormalize(Panel<T> panel) {
+void orthonormalize_columns(Panel<T> panel) {
   const OwnedPanel<T> work(panel.rows, panel.columns, Order::by_columns);
   work.assign(panel);
   scale_columns_to_one(work);

@@ -1,6 +1,7 @@
 // A tensor as Python hands it over.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "runtime/call.h"
@@ -8,6 +9,8 @@
 namespace torchquat {
 
 using Indices = std::vector<Index>;
+// The rows, then the columns.
+using Selection = std::array<Indices, 2>;
 
 // The first axis is the batch. Strides count elements, and axes that the tensor lacks are zero.
 struct Array {

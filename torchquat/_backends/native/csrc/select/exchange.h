@@ -12,7 +12,8 @@ namespace torchquat {
 template <class T>
 class Span {
  public:
-  Span(Strided<T> x, Index slots)
+  // A row's gain is damped once its squared residual is below `damping` times the largest.
+  Span(Strided<T> x, Index slots, T damping)
       : rows(slots, -1),
         basis(x.columns, slots),
         coordinates(x.rows, slots),
@@ -21,7 +22,8 @@ class Span {
         overlaps_(x.rows, slots),
         duals_(slots, slots),
         lengths_(squared_lengths(x_)),
-        floor_(std::sqrt(lengths_.get(lengths_.best())) * rounding_level<T>(slots)) {
+        floor_(std::sqrt(lengths_.get(lengths_.best())) * rounding_level<T>(slots)),
+        damping_(damping) {
     basis.clear(), coordinates.clear(), duals_.set_identity();
   }
 
@@ -52,10 +54,6 @@ class Span {
   OwnedPanel<T> basis, coordinates;
 
  private:
-  // A candidate's gain is damped once its squared residual is below this share of the largest:
-  // its direction would be mostly rounding, and the chosen rows nearly dependent.
-  static constexpr T damping = T(1e-3);
-
   // A unit vector q of the span or beside it, with X q and qᴴ Z.
   struct Direction {
     OwnedPanel<T> vector, image;
@@ -69,7 +67,7 @@ class Span {
     const Scores<T> squares(x_.rows), gains(x_.rows);
     for (Index b = 0; b < x_.blocks(); ++b)
       squares.block(b) = lengths_.block(b) + squared_modulus(freed.image(b, 0));
-    const T padding = damping * squares.get(squares.best());
+    const T padding = damping_ * squares.get(squares.best());
     for_each(x_.blocks(), overlaps_.columns, [&](Index b) {
       const Pack<T> share = freed.image(b, 0);
       Vector<T> sum{};
@@ -143,7 +141,7 @@ class Span {
   Strided<T> source_;
   OwnedPanel<T> x_, overlaps_, duals_;
   Scores<T> lengths_;
-  T floor_;
+  T floor_, damping_;
   Index filled_ = 0;
 };
 

@@ -2,7 +2,6 @@
 // Side 0 is the rows and side 1 the columns, whose swaps are row swaps of Aᴴ.
 #pragma once
 
-#include <array>
 #include <optional>
 
 #include "algebra/sketch.h"
@@ -12,13 +11,16 @@
 
 namespace torchquat {
 
-// The rows and the columns, as many of each as the numerical rank allows.
-using Selection = std::array<Indices, 2>;
+// A `Schedule` of the torch kernels, and the tolerance.
+struct SwapRule {
+  double eps;
+  Index steps, phase_length, literal;
+};
 
 // Columns by QR pivots on a sketch, then rows by pivots within those columns.
 template <class T>
-Selection pivot_start(Strided<T> a, Index rank) {
-  const Index sketch_height = rank + 12;
+Selection pivot_start(Strided<T> a, Index rank, Index oversampling) {
+  const Index sketch_height = rank + oversampling;
   Indices columns = RowPivots<T>(a.rows > sketch_height ? sketch_columns(a.adjoint(), sketch_height)
                                                         : read(a.adjoint()),
                                  rank, rounding_level<T>(rank))
@@ -50,19 +52,14 @@ class Cross {
   }
 
   // Swaps until both sides look dominant. Returns the phases taken.
-  Index alternate(double eps, Index max_phases, bool literal) {
-    for (Index phase = 0; phase < max_phases; ++phase) {
-      if (!swap_side(phase % 2, eps, 100 + 20 * k_, literal) && phase > 0) return phase + 1;
+  Index greedy_maxvol(const SwapRule& rule) {
+    Index phases = 0, dominant_sides = 0;
+    for (Index spent = 0; spent < rule.steps && dominant_sides < 2; spent += rule.phase_length) {
+      const Index budget = std::min(rule.phase_length, rule.steps - spent);
+      const Index made = swap_side(phases++ % 2, rule.eps, budget, rule.literal);
+      dominant_sides = made == 0 ? dominant_sides + 1 : made < budget;
     }
-    return max_phases;
-  }
-
-  // `steps` in all, in turns of up to four; a dominant side sits its turn out.
-  void take_turns(double eps, Index steps) {
-    const Index turn = std::min<Index>(4, (steps + 1) / 2);
-    for (Index spent = 0, phase = 0, idle = 0; spent < steps && idle < 2; spent += turn, ++phase) {
-      idle = swap_side(phase % 2, eps, std::min(turn, steps - spent), true) ? 0 : idle + 1;
-    }
+    return phases;
   }
 
   Selection indices;
@@ -101,20 +98,20 @@ class Cross {
     if (divisor_->is_singular || std::isnan(rounding_error)) rounding_error = infinity<T>;
   }
 
-  bool swap_side(int side, double eps, Index budget, bool literal) {
+  Index swap_side(int side, double eps, Index budget, bool literal) {
     // Swaps for a gain within rounding would cycle.
     const T limit =
         std::max(squared_limit<T>(1 + eps), (1 + rounding_error) * (1 + rounding_error));
     const Indices before = indices[side];
     const Index made =
         coefficients(side).swap_until_dominant(indices[side], limit, budget, literal);
-    if (made == 0) return false;
+    if (made == 0) return 0;
     swaps += made;
     // Large pivots leave too much rounding behind.
     if (coefficients(side).peak > 1 / std::sqrt(epsilon<T>)) sides_[side].reset();
     factor();
     if (sides_[1 - side]) update_other_side(side, before);
-    return true;
+    return made;
   }
 
   // Brings the other side's coefficients in step. For rows, K = B⁻¹ A[I, :] gains
@@ -150,5 +147,14 @@ class Cross {
   std::optional<Divisor<T>> divisor_;
   std::optional<Side> sides_[2];
 };
+
+template <class T>
+Selection maxvol_selection(Strided<T> a, Index rank, Index oversampling, const SwapRule& rule) {
+  const Selection start = pivot_start(a, rank, oversampling);
+  if (rule.steps == 0) return start;
+  Cross<T> cross(a, start);
+  cross.greedy_maxvol(rule);
+  return cross.indices;
+}
 
 }  // namespace torchquat

@@ -1,18 +1,20 @@
 // The rows and columns with the least Frobenius error under the projection core.
 #pragma once
 
+#include "factor/basis.h"
 #include "select/exchange.h"
-#include "skeleton/cores.h"
+#include "select/greedy_maxvol.h"
 
 namespace torchquat {
 
 template <class T>
 T squared_error(Strided<T> a, const Selection& at) {
   if (at[0].empty() || at[1].empty()) return infinity<T>;
-  const Projection<T> projection(a, at);
+  const Basis<T> columns = column_basis(a, at[1]), rows = column_basis(a.adjoint(), at[0]);
+  const Entries<T> middle = product_AhB<T>(columns.q(), product(a, entries_of(rows.q())));
   const Scores<T> errors(a.rows);
   for_product_pieces(
-      projection.left, adjoint(projection.rows.q()), [&](Panel<T> piece, Index first, Index j) {
+      product(columns.q(), middle), adjoint(rows.q()), [&](Panel<T> piece, Index first, Index j) {
         piece.subtract(
             read(a.block_range(first, first + piece.blocks()).column_range(j, j + piece.columns)));
         for (Index b = 0; b < piece.blocks(); ++b)
@@ -31,12 +33,13 @@ OwnedPanel<T> orthonormalized(OwnedPanel<T> panel) {
 }
 
 // The error is ‖A‖² − ‖P_C A P_R‖². With the rows fixed, the columns should span as much of A P_R
-// as they can, and the other way round; so the two sides take turns.
+// as they can, and the other way round; so the two sides alternate.
 template <class T>
-Selection least_residual(Strided<T> a, Index rank, Index rounds) {
+Selection residual_selection(Strided<T> a, Index rank, Index rounds, T damping, Index oversampling,
+                             const SwapRule& pivot_swaps) {
   Selection found;
   {
-    Span<T> rows(a, rank), columns(a.adjoint(), rank);
+    Span<T> rows(a, rank, damping), columns(a.adjoint(), rank, damping);
     const T energy = rows.squared_residual();
     // Until there are rows, the leading right singular vectors stand in for them.
     const OwnedPanel<T> left =
@@ -54,10 +57,8 @@ Selection least_residual(Strided<T> a, Index rank, Index rounds) {
     const bool is_full = Index(std::min(found[0].size(), found[1].size())) == rank;
     if (is_full && least > 1000 * epsilon<T> * energy) return found;
   }
-  // A few swaps mend the pivots where they mislead, as on Kahan's matrices.
-  Cross<T> pivots(a, pivot_start(a, rank));
-  pivots.take_turns(0.05, 8);
-  return squared_error(a, found) < squared_error(a, pivots.indices) ? found : pivots.indices;
+  const Selection pivots = maxvol_selection(a, rank, oversampling, pivot_swaps);
+  return squared_error(a, found) < squared_error(a, pivots) ? found : pivots;
 }
 
 }  // namespace torchquat

@@ -70,7 +70,7 @@ class TallMaxVol {
 
   // In an orthonormal basis a dominant core is well-conditioned, whatever A is.
   void swap_carefully(Panel<T> l, const Indices& preferred) {
-    orthonormalize(l);
+    orthonormalize_columns(l);
     const OwnedPanel<T> basis(l.rows, l.columns);
     basis.assign(l);
     found_.rows = RowPivots<T>(l, l.columns, 0, preferred).rows;

@@ -3,17 +3,8 @@
 #pragma once
 
 #include "factor/basis.h"
-#include "select/greedy_maxvol.h"
 
 namespace torchquat {
-
-template <class T>
-Basis<T> column_basis(Strided<T> a, const Indices& columns) {
-  Basis<T> basis(a.rows, columns.size());
-  read_columns(a, columns, basis.q());
-  basis.orthonormalize(/*damped=*/true);
-  return basis;
-}
 
 // Hands out the parts of the kept matrix, one below the other.
 template <class T>
