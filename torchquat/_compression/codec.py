@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._arguments import choice, nonnegative
+from .._cur.rank_search import RankSearch
 from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import take_columns, take_rows
+from .._kernels.algebra.matrices import row_strips
 from .._kernels.algebra.pixels import to_pixels, to_unit_range
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
@@ -18,13 +20,10 @@ from .._selection.registry import find_method
 from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
 from ..io._notices import notify
-from .pixels import Distortion, distortion, strips
-from .search import Search
+from .pixels import Distortion, distortion
+from .psnr import RestoredPsnr
 
 Progress = Callable[[float, str], None]  # the share of the time that has passed, and what is begun
-
-# In dB: it covers the difference between the search's float32 product and the stored one.
-_MARGIN = 0.002
 
 
 def _quaternions(pixels: Tensor) -> Tensor:
@@ -112,20 +111,6 @@ class Compressor:
         matrices = self._matrices()
         return self._choose(matrices.source, matrices.check_rank(rank))
 
-    def _search(self, psnr: float, least: int, rank: int | None) -> tuple[Tensor, Tensor]:
-        matrices = self._matrices()
-        most = min(matrices.m, matrices.n) if rank is None else matrices.check_rank(rank)
-        white = 0 if self.pixels.is_floating_point() else torch.iinfo(self.pixels.dtype).max
-
-        share = 0.0  # the bar never moves back
-
-        def report(rank: int, reached: float) -> None:
-            nonlocal share
-            share = 1 if reached >= psnr else max(share, rank / most, (reached / psnr) ** 6)
-            self._progress(0.4 * share, f"{reached:.1f} dB at rank {rank}")
-
-        return Search(matrices, white, self._choose, self._core).reach(psnr, least, most, report)
-
     def _fit(self, rows: Tensor, cols: Tensor) -> CompressedImage:
         self._progress(0.4, f"fitting the core at rank {cols.shape[1]}")
         return _assembled(self.pixels, rows, cols, self._method, self._core)
@@ -142,15 +127,24 @@ class Compressor:
 
     @without_autograd
     def to_psnr(self, psnr: float, rank: int | None = None) -> Checked:
-        """Only the restored picture says whether the target is met; the search predicts it."""
-        psnr, least, step = nonnegative(psnr, "psnr"), 1, 1
+        psnr, matrices = nonnegative(psnr, "psnr"), self._matrices()
+        most = min(matrices.m, matrices.n) if rank is None else matrices.check_rank(rank)
+        results: list[Checked] = []
+        share = 0.0  # the bar never moves back
+
+        def confirm(rows: Tensor, cols: Tensor) -> float:
+            results[:] = [self.check(self._fit(rows, cols))]
+            return results[0].distortion.psnr
+
+        def report(rank: int, reached: float) -> None:
+            nonlocal share
+            share = 1 if reached >= psnr else max(share, rank / most, (reached / psnr) ** 6)
+            self._progress(0.4 * share, f"{reached:.1f} dB at rank {rank}")
+
         self._progress(0, "selecting")
-        while True:
-            result = self.check(self._fit(*self._search(psnr + _MARGIN, least, rank)))
-            found, most = result.compressed.rank, rank or min(self.pixels.shape[1:])
-            if result.distortion.psnr >= psnr or found == most:
-                return result
-            least, step = min(most, found + max(step, step * found // 50)), 4 * step
+        measure = RestoredPsnr(matrices, self.pixels.dtype, confirm)
+        RankSearch(matrices.values, self._choose, self._core, measure).reach(psnr, most, report)
+        return results[0]
 
 
 def compress(
@@ -187,7 +181,7 @@ def restore_pixels(compressed: CompressedImage) -> Tensor:
     c, right = _quaternions(compressed.C), _quaternions(compressed.R)
     right = multiply(compressed.U.double(), right)
     picture = compressed.C.new_empty(3, *compressed.size)
-    for strip in strips(*compressed.size):
+    for strip in row_strips(*compressed.size):
         colours = multiply(c[strip], right)[..., 1:]
         if not colours.sum().isfinite():
             raise ValueError("the compressed image is damaged: its core U overflows")

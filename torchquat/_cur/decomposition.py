@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .._arguments import choice, nonnegative
 from .._kernels.algebra.indices import take_columns, take_rows
-from .._kernels.algebra.scaling import MATRIX
 from .._kernels.runtime.tracing import is_tracked, not_compiled
 from .._kernels.skeleton.cores import Skeleton, skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method
 from .._tensor import QuaternionTensor
+from ..io._notices import notify
+from .rank_search import FrobeniusError, RankSearch, decibels
 from .result import CORES, CURResult, result_fields
-from .target import grow_to_target
 
 
 def _as_identity_below_the_rank(
@@ -64,16 +64,13 @@ def cur(
             raise TypeError("cur needs a rank, or a target rtol=")
         rows, cols = choose(matrices.source, matrices.check_rank(rank))
     else:
-        a = matrices.values
-        allowed = nonnegative(rtol, "rtol") * torch.linalg.vector_norm(a, dim=MATRIX)
-
-        def is_good(approximation: Tensor) -> bool:
-            return bool(
-                (torch.linalg.vector_norm(approximation.sub_(a), dim=MATRIX) <= allowed).all()
-            )
-
+        a, target = matrices.values, decibels(nonnegative(rtol, "rtol"))
         most = min(matrices.m, matrices.n) if rank is None else matrices.check_rank(rank)
-        rows, cols = grow_to_target(a, choose, core, is_good, most)
+        rows, cols, is_met = RankSearch(a, choose, core, FrobeniusError(a, core)).reach(
+            target, most
+        )
+        if not is_met:
+            notify(f"the target isn't met at rank {most}, the most allowed", UserWarning)
     parts = skeleton(matrices.scaled, rows, cols, core)
     c, r = take_columns(matrices.given, cols), take_rows(matrices.given, rows)
     parts, identity = _as_identity_below_the_rank(matrices, parts)

@@ -1,9 +1,13 @@
 """The simplest matrices, and parts of matrices. All of it is differentiable."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from .entrywise import CONJUGATION, from_real
+
+_STRIP = 2**20  # entries
 
 
 def transposed(a: Tensor) -> Tensor:
@@ -55,3 +59,9 @@ def with_real_diagonal(a: Tensor) -> Tensor:
 def hermitian_from_lower(a: Tensor) -> Tensor:
     """The Hermitian matrix that the lower triangle of ``a`` stands for."""
     return with_real_diagonal(lower_triangle(a)) + adjoint(lower_triangle(a, -1))
+
+
+def row_strips(rows: int, columns: int) -> Iterator[slice]:
+    """Ranges of rows that cover a matrix, for work whose memory should stay bounded."""
+    step = max(1, _STRIP // columns)
+    return (slice(start, start + step) for start in range(0, rows, step))
