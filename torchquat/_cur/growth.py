@@ -68,7 +68,7 @@ class GrowingProjection:
     product of thin matrices, so nothing is factored twice. The ranks on offer are the last block's.
     """
 
-    resolution = 200  # near the target, ranks within one part in so many aren't told apart
+    resolution = 200  # ranks within one part in so many aren't told apart
 
     def __init__(self, a: Tensor, choose: Chooser) -> None:
         self._a, self._choose = a, choose

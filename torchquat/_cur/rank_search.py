@@ -16,6 +16,7 @@ from .growth import GrowingCross, GrowingProjection, Residual
 
 _FIRST_BLOCK = 16
 _CLOSE = 0.25  # dB above the target, from which a lower rank is worth another pass
+_JUMP = 5.0  # dB above it, as past the matrix's own rank, from which every rank counts
 
 
 class Measure(Protocol):
@@ -74,10 +75,10 @@ class RankSearch:
 
     def _least_rank(self, too_few: int, last: int, target: float) -> int | None:
         """Bisect on the sample, and check on all rows. None if even ``last`` is too few."""
-        found = None
+        found, tolerance = None, max(1, last // self._selection.resolution)
         while too_few < last and (found is None or self._estimate(last) >= target):
             low, rank = too_few, last
-            while rank - low > (1 if found else max(1, last // self._selection.resolution)):
+            while rank - low > tolerance:
                 middle = (low + rank) // 2
                 low, rank = (low, middle) if self._estimate(middle) >= target else (middle, rank)
             reached = self._predict(rank, 1)
@@ -87,7 +88,8 @@ class RankSearch:
             if not math.isfinite(self._bias):  # the sample is exact, and says nothing
                 self._step, self._bias = 1, 0
             if reached >= target:
-                found, last = rank, rank - 1
+                tolerance = 1 if reached > target + _JUMP else tolerance
+                found, last = rank, rank - tolerance
             else:
                 too_few = rank
         return found

@@ -145,7 +145,8 @@ TORCHQUAT_EXPORT Status finite_scales(const Caller& caller, const Array& rows, c
         const Index end = std::min(length, (part + 1) * run);
         Vector<T> size{}, nan_unless_finite{};
         const auto take = [&](Vector<T> x) {
-          size = larger(size, larger(x, -x)), nan_unless_finite += x - x;
+          size = larger(size, larger(x, -x));
+          nan_unless_finite += x - x;
         };
         Index i = part * run;
         for (; i + lanes<T> <= end; i += lanes<T>) take(load(numbers + i));
@@ -153,7 +154,10 @@ TORCHQUAT_EXPORT Status finite_scales(const Caller& caller, const Array& rows, c
         sizes[part] = lane_max(size) + lane_sum(nan_unless_finite);
       });
       T size = 0, nan_unless_finite = 0;
-      for (const T part : sizes) size = larger(size, part), nan_unless_finite += part - part;
+      for (const T part : sizes) {
+        size = larger(size, part);
+        nan_unless_finite += part - part;
+      }
       *out.item<T>(item) = power_of_two(size) + nan_unless_finite;
     });
   });

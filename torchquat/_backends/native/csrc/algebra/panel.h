@@ -7,6 +7,7 @@
 
 namespace torchquat {
 
+// A view, like std::span: the entries of a const one can still change.
 template <class T>
 struct Panel {
   Pack<T>* data;

@@ -79,7 +79,7 @@ OwnedPanel<T> product(Panel<T> left, Matrix<Quaternion<T>> right) {
 template <class T, class Entry>
 void multiply_blocks(Strided<T> left, Matrix<Entry> right, Panel<T> out, Into into) {
   if (left.columns == 0 && into == Into::assign) out.clear();
-  const OwnedPanel<T> copy(left.rows, std::min(tile_depth, left.columns));
+  OwnedPanel<T> copy(left.rows, std::min(tile_depth, left.columns));
   for (Index p = 0; p < left.columns; p += tile_depth) {
     const Strided<T> source = left.column_range(p, p + tile_depth);
     const Panel<T> piece = copy.column_range(0, source.columns);
@@ -115,7 +115,7 @@ void for_product_pieces(Panel<T> left, Matrix<Quaternion<T>> right, const F& tak
   for_ranges(left.blocks(), left.columns * right.columns, blocks_together,
              [&](Index begin, Index end) {
                const Panel<T> rows = left.block_range(begin, end);
-               const OwnedPanel<T> buffer(rows.rows, std::min(width, right.columns));
+               OwnedPanel<T> buffer(rows.rows, std::min(width, right.columns));
                for (Index j = 0; j < right.columns; j += width) {
                  const Panel<T> piece = buffer.column_range(0, std::min(width, right.columns - j));
                  multiply_blocks<skip>(rows, right.part(0, j, right.rows, piece.columns), piece,

@@ -154,7 +154,10 @@ TORCHQUAT_INLINE Quaternion<Lane<V>> get_lane(const Quaternion<V>& pack, Index l
 
 template <class V>
 TORCHQUAT_INLINE void set_lane(Quaternion<V>& pack, Index lane, const Quaternion<Lane<V>>& q) {
-  pack.w[lane] = q.w, pack.x[lane] = q.x, pack.y[lane] = q.y, pack.z[lane] = q.z;
+  pack.w[lane] = q.w;
+  pack.x[lane] = q.x;
+  pack.y[lane] = q.y;
+  pack.z[lane] = q.z;
 }
 
 template <class V>

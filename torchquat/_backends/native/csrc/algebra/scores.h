@@ -15,9 +15,10 @@ class Scores {
     std::fill_n(data_.get(), blocks_, Vector<T>());
   }
 
-  Vector<T>& block(Index b) const { return data_[b]; }
+  Vector<T>& block(Index b) { return data_[b]; }
+  const Vector<T>& block(Index b) const { return data_[b]; }
   T get(Index i) const { return data_[i / lanes<T>][i % lanes<T>]; }
-  void set(Index i, T score) const { data_[i / lanes<T>][i % lanes<T>] = score; }
+  void set(Index i, T score) { data_[i / lanes<T>][i % lanes<T>] = score; }
 
   T sum() const {
     return lane_sum(std::accumulate(data_.get(), data_.get() + blocks_, Vector<T>()));
@@ -25,14 +26,19 @@ class Scores {
 
   // The first row with the largest score. It is a row whatever the scores, NaN included.
   Index best() const {
-    for (Index i = rows_; i < blocks_ * lanes<T>; ++i) set(i, -infinity<T>);
     Vector<T> top = Vector<T>() - infinity<T>;
     Mask<Vector<T>> place{}, here{};
-    for (Index b = 0; b < blocks_; ++b, here += 1) {
-      place = data_[b] > top ? here : place;
-      top = larger(top, data_[b]);
+    const auto compare = [&](Vector<T> scores) {
+      place = scores > top ? here : place;
+      top = larger(top, scores);
+      here += 1;
+    };
+    for (Index b = 0; b < rows_ / lanes<T>; ++b) compare(data_[b]);
+    if (rows_ % lanes<T>) {
+      Vector<T> last = data_[blocks_ - 1];
+      for (Index lane = rows_ % lanes<T>; lane < lanes<T>; ++lane) last[lane] = -infinity<T>;
+      compare(last);
     }
-    for (Index i = rows_; i < blocks_ * lanes<T>; ++i) set(i, 0);
     const T score = lane_max(top);
     Index row = rows_ - 1;
     for (int lane = 0; lane < lanes<T>; ++lane) {

@@ -21,7 +21,7 @@ template <class T>
 OwnedPanel<T> sketch_columns(Strided<T> a, Index count) {
   constexpr Index chunk = 512;
   OwnedPanel<T> mixed(a.rows, count);
-  const OwnedMatrix<T> weights(std::min(chunk, a.columns), count);
+  OwnedMatrix<T> weights(std::min(chunk, a.columns), count);
   const T spread = std::sqrt(T(12) / count);
   for (Index first = 0; first < a.columns; first += chunk) {
     const Strided<T> part = a.column_range(first, first + chunk);

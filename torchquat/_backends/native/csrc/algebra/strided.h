@@ -72,7 +72,9 @@ struct Strided {
   TORCHQUAT_INLINE void set(Index i, Index j, Quaternion<T> q) const {
     q = converted(q);
     if (!is_pure()) *address(i, j, 0) = q.w;
-    *address(i, j, 1) = q.x, *address(i, j, 2) = q.y, *address(i, j, 3) = q.z;
+    *address(i, j, 1) = q.x;
+    *address(i, j, 2) = q.y;
+    *address(i, j, 3) = q.z;
   }
 
   // The top of a column. Hardware doesn't foresee steps as long as the row of an image.
@@ -132,7 +134,8 @@ void read_block(const Strided<T> a, const Panel<T> panel) {
     }
   }
   for (; j < a.columns; ++j) {
-    Pack<T>& pack = panel(0, j) = Pack<T>();
+    Pack<T>& pack = panel(0, j);
+    pack = Pack<T>();
     for (int c = a.first_component; c < 4; ++c) {
       const T* const numbers = a.address(0, j, c);
       Vector<T>& plane = pack[c];
@@ -199,7 +202,7 @@ void write(Panel<T> panel, Strided<T> a) {
 template <class T, class F>
 void for_pieces(Strided<T> a, const F& visit) {
   constexpr Index height = 64, width = 64;
-  const OwnedPanel<T> copy(std::min(a.rows, height), std::min(a.columns, width));
+  OwnedPanel<T> copy(std::min(a.rows, height), std::min(a.columns, width));
   for (Index j = 0; j < a.columns; j += width) {
     for (Index i = 0; i < a.rows; i += height) {
       const Strided<T> source = a.row_range(i, i + height).column_range(j, j + width);

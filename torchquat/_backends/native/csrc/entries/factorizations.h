@@ -23,7 +23,7 @@ TORCHQUAT_EXPORT Status householder_qr(const Caller& caller, const Array& a, con
                                        const Array& r) {
   return run_batch(caller, a, 2 * r.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
-    const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
+    OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
     const std::vector<T> scales = scale_columns_to_one(work);
     const Strided<T> upper(r, item);
     std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
@@ -38,7 +38,7 @@ TORCHQUAT_EXPORT Status pivoted_lu(const Caller& caller, const Array& a, const A
                                    const Array& l, const Array& u) {
   return run_batch(caller, a, u.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
-    const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
+    OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
     const std::vector<T> scales = scale_columns_to_one(work);
     const Strided<T> upper(u, item);
     std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
@@ -57,7 +57,7 @@ TORCHQUAT_EXPORT Status bidiagonal_form(const Caller& caller, const Array& a, co
     using T = decltype(zero);
     const Strided<T> matrix(a, item), left(u, item), right = Strided<T>(vh, item).adjoint();
     const bool is_tall = matrix.rows >= matrix.columns;
-    const OwnedPanel<T> work = read(is_tall ? matrix : matrix.adjoint(), Order::by_columns);
+    OwnedPanel<T> work = read(is_tall ? matrix : matrix.adjoint(), Order::by_columns);
     *scale.item<T>(item) = scale_to_one(work);
     const Matrix<T> middle = cleared_band<T>(band, item);
     is_tall ? bidiagonalize(work, left, middle, right)
@@ -71,7 +71,7 @@ TORCHQUAT_EXPORT Status tridiagonal_form(const Caller& caller, const Array& a, c
   return run_batch(caller, a, 3 * band.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
     const Strided<T> lower(a, item);
-    const OwnedPanel<T> work = read(lower, Order::by_columns);
+    OwnedPanel<T> work = read(lower, Order::by_columns);
     for_each(work.columns, work.rows, [&](Index j) {
       for (Index i = 0; i < j; ++i) work.set(i, j, conjugate(lower.get(j, i)));
       work.set(j, j, {lower.get(j, j).w, 0, 0, 0});
@@ -86,8 +86,8 @@ TORCHQUAT_EXPORT Status hessenberg_form(const Caller& caller, const Array& a, co
                                         const Array& q) {
   return run_batch(caller, a, 5 * a.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
-    const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
-    const OwnedPanel<T> unitary(work.rows, work.columns, Order::by_columns);
+    OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
+    OwnedPanel<T> unitary(work.rows, work.columns, Order::by_columns);
     const T scale = scale_to_one(work);
     reduce_to_hessenberg<T>(work, Strided<T>(h, item).times(scale), unitary);
     write(unitary, Strided<T>(q, item));
@@ -99,8 +99,8 @@ TORCHQUAT_EXPORT Status schur_form(const Caller& caller, const Array& a, const A
                                    const Array& z, const Array& scale, const Array& converged) {
   return run_batch(caller, a, 30 * a.size[1], [&](auto zero, Index item) {
     using T = decltype(zero);
-    const OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
-    const OwnedPanel<T> unitary(work.rows, work.columns);
+    OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
+    OwnedPanel<T> unitary(work.rows, work.columns);
     *scale.item<T>(item) = scale_to_one(work);
     const T norm = std::sqrt(squared_norm(work));
     reduce_to_hessenberg<T>(work, {t, item}, unitary);
@@ -120,14 +120,14 @@ TORCHQUAT_EXPORT Status combine_vectors(const Caller& caller, const Array& vecto
     const Strided<T> given(vectors, item),
         columns = (are_rows ? given.adjoint() : given).column_range(0, k);
     const Matrix<T> real{weights.item<T>(item), k, k, weights.stride[1], weights.stride[2]};
-    const OwnedMatrix<T> factor(k, k);
+    OwnedMatrix<T> factor(k, k);
     for (Index j = 0; j < k; ++j) {
       for (Index i = 0; i < k; ++i) factor(i, j) = are_rows ? real(j, i) : real(i, j);
     }
     for_ranges(divide_up(columns.rows, lanes<T>), k * k / 4, blocks_together,
                [&](Index begin, Index end) {
                  const Strided<T> part = columns.block_range(begin, end);
-                 const OwnedPanel<T> combined(part.rows, k);
+                 OwnedPanel<T> combined(part.rows, k);
                  multiply_blocks(part, factor, combined, Into::assign);
                  write(combined, part);
                });

@@ -23,7 +23,7 @@ bool is_within_rounding(Strided<T> approximation, Strided<T> a, Index rank) {
 template <class Core, class T>
 bool forward(Strided<T> image, T scale, const Selection& at, Strided<T> out, Stack<T> kept) {
   const Strided<T> a = image.times(1 / scale);
-  const Core core(a, at);
+  Core core(a, at);
   core.write_to(out.times(scale));
   if (kept.is_wanted()) core.keep(kept);
   if (!core.is_deficient() || !is_within_rounding(out.times(1 / scale), a, at[1].size()))
@@ -43,8 +43,13 @@ TORCHQUAT_EXPORT Status approximate(const Caller& caller, const Array& images, c
     const Strided<T> image(images, item), target(out, item);
     const Selection at{rows.read_indices(item), columns.read_indices(item)};
     const Stack<T> stack{{kept, item}};
-    bool& is_identity = *unchanged.item<bool>(item) = false;
-    if (std::isnan(scale)) return fill(target, scale), fill(stack.matrix, scale);
+    bool& is_identity = *unchanged.item<bool>(item);
+    is_identity = false;
+    if (std::isnan(scale)) {
+      fill(target, scale);
+      fill(stack.matrix, scale);
+      return;
+    }
     is_identity = cross ? forward<Interpolation<T>>(image, scale, at, target, stack)
                         : forward<Projection<T>>(image, scale, at, target, stack);
   });

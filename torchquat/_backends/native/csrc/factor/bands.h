@@ -16,7 +16,7 @@ T scale_to_one(Panel<T> work) {
 template <class T>
 void write_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& phases,
                    Strided<T> out) {
-  const OwnedPanel<T> unitary(out.rows, out.columns, Order::by_columns);
+  OwnedPanel<T> unitary(out.rows, out.columns, Order::by_columns);
   form_unitary(reflectors, shift, phases, unitary);
   write(unitary, out);
 }
@@ -25,7 +25,7 @@ void write_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternio
 template <class T>
 void bidiagonalize(Panel<T> work, Strided<T> left, Matrix<T> band, Strided<T> right) {
   const Index n = work.columns;
-  const OwnedPanel<T> row_reflectors(n, n - 1, Order::by_columns);
+  OwnedPanel<T> row_reflectors(n, n - 1, Order::by_columns);
   row_reflectors.clear();
   std::vector<Quaternion<T>> left_phases, right_phases{one<T>};
   for (Index j = 0; j < n; ++j) {
@@ -62,10 +62,11 @@ void tridiagonalize(Panel<T> work, Strided<T> unitary, Matrix<T> band) {
     const Panel<T> v = work.column(j).from_row(j + 1),
                    rest = work.column_range(j + 1, n).from_row(j + 1);
     const Index offset = (j + 1) % lanes<T>;
-    const Entries<T> p = product_AhB(v, rest), rows(2, rest.columns);
+    const Entries<T> p = product_AhB(v, rest);
+    Entries<T> rows(2, rest.columns);
     T overlap = 0;
     for (Index t = 0; t < rest.columns; ++t) overlap += (p(0, t) * v.get(offset + t, 0)).w;
-    const OwnedPanel<T> pair(v.rows, 2);
+    OwnedPanel<T> pair(v.rows, 2);
     pair.column(0).assign(v);
     pair.column(1).clear();
     for (Index t = 0; t < rest.columns; ++t) {

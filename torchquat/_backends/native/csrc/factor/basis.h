@@ -45,7 +45,8 @@ class Basis {
       });
       column.scale(1 / std::sqrt(squared_norm(counted_column)));
       for_ranges(k - rank - 1, 2 * column.blocks(), tile_width, [&](Index begin, Index end) {
-        begin += rank + 1, end += rank + 1;
+        begin += rank + 1;
+        end += rank + 1;
         remove_along(column, stack_.column_range(begin, end), counted);
         for (Index j = begin; j < end; ++j) lengths[j] = squared_norm(q().column(j));
       });

@@ -23,7 +23,7 @@ class Divisor {
     const Matrix<Quaternion<T>> factors = by_adjoint ? adjoint_factors_ : factors_;
     for_ranges(x.blocks(), k_ * k_, blocks_together, [&](Index begin, Index end) {
       const Panel<T> rows = x.block_range(begin, end);
-      const OwnedPanel<T> work(rows.rows, k_);
+      OwnedPanel<T> work(rows.rows, k_);
       work.for_packs([&](Pack<T>& pack, Index b, Index j) { pack = rows(b, from[j]); });
       divide_by_upper(work, factors, by_adjoint ? Diagonal::inverted : Diagonal::unit);
       divide_by_lower(work, factors, by_adjoint ? Diagonal::unit : Diagonal::inverted);
@@ -39,7 +39,7 @@ class Divisor {
 
   // Returns whether the entries stayed small.
   bool factor(Panel<T> core, bool complete) {
-    const OwnedPanel<T> work(k_, k_);
+    OwnedPanel<T> work(k_, k_);
     work.assign(core);
     row_order_.resize(k_);
     std::iota(row_order_.begin(), row_order_.end(), 0);
@@ -59,7 +59,10 @@ class Divisor {
     is_singular = false;
     for (Index i = 0; i < k_; ++i) {
       T length = 0;
-      for (Index j = 0; j <= i; ++j) length += squared_modulus(factors_(i, j) = work.get(i, j));
+      for (Index j = 0; j <= i; ++j) {
+        factors_(i, j) = work.get(i, j);
+        length += squared_modulus(factors_(i, j));
+      }
       is_singular |= squared_modulus(factors_(i, i)) < negligible<T>;
       factors_(i, i) = inverse_or_zero(factors_(i, i));
       is_small &= length <= allowed_growth * before.get(row_order_[i]);
@@ -69,7 +72,7 @@ class Divisor {
 
   // With the largest entry of its row as the pivot, this makes the pivoting complete.
   void bring_up_largest_row(Panel<T> work, Index i) {
-    const Scores<T> sizes(k_);
+    Scores<T> sizes(k_);
     work.column_range(i, k_).for_packs([&](const Pack<T>& pack, Index b, Index) {
       sizes.block(b) = larger(sizes.block(b), squared_modulus(pack));
     });
@@ -84,8 +87,12 @@ class Divisor {
     T largest = -1;
     row_.resize(k_);
     for (Index j = i; j < k_; ++j) {
-      const T size = squared_modulus(row_[j] = work.get(i, j));
-      if (size > largest) largest = size, pivot = j;
+      row_[j] = work.get(i, j);
+      const T size = squared_modulus(row_[j]);
+      if (size > largest) {
+        largest = size;
+        pivot = j;
+      }
     }
     work.swap_columns(i, pivot);
     std::swap(row_[i], row_[pivot]);

@@ -38,7 +38,8 @@ class LeftEigenpair {
       // Between the two copies of a double eigenvalue, rounding may never fall further.
       converged = residual <= epsilon<double> * std::min<Index>(1 + step / 4, 16);
     }
-    real = T(shift.real()) * scale, imaginary = T(shift.imag()) * scale;
+    real = T(shift.real()) * scale;
+    imaginary = T(shift.imag()) * scale;
     for (int j = 0; j < 2; ++j) {
       const Complex a = rotations_[3][2 * j], b = rotations_[3][2 * j + 1];
       row[j] = {T(a.real()), T(a.imag()), T(b.real()), T(b.imag())};
@@ -59,8 +60,10 @@ class LeftEigenpair {
 
   void embed(const Quaternion<T>& q, int i, int j) {
     const Complex a(q.w, q.x), b(q.y, q.z);
-    phi_[i][j] = a, phi_[i][j + 1] = b;
-    phi_[i + 1][j] = -std::conj(b), phi_[i + 1][j + 1] = std::conj(a);
+    phi_[i][j] = a;
+    phi_[i][j + 1] = b;
+    phi_[i + 1][j] = -std::conj(b);
+    phi_[i + 1][j + 1] = std::conj(a);
   }
 
   static void rotate(Complex& x, Complex& y, Complex c, Complex s) {

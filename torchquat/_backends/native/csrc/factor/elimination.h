@@ -17,12 +17,13 @@ Indices eliminate(Panel<T> work, const F& take) {
 
   // Moves rows [first, last) of U, in columns [begin, end), out, and updates the rows below.
   const auto update = [&](Index first, Index last, Index begin, Index end) {
-    const Entries<T> upper(last - first, end - begin);
+    Entries<T> upper(last - first, end - begin);
     for_each(end - begin, upper.rows * upper.rows, [&](Index t) {
       for (Index i = first; i < last; ++i) {
         Quaternion<T> entry = work.get(i, begin + t);
         for (Index p = first; p < i; ++p) entry = entry - work.get(i, p) * upper(p - first, t);
-        take(i, begin + t, upper(i - first, t) = entry);
+        upper(i - first, t) = entry;
+        take(i, begin + t, entry);
       }
     });
     const Panel<T> below = work.from_row(first);

@@ -46,11 +46,16 @@ class RowReflector {
       : size_(panel.columns), data_(allocate<Quaternion<T>>(2, size_)) {
     Quaternion<T>* const v = data_.get();
     double squared_length = 0;
-    for (Index j = 0; j < size_; ++j)
-      squared_length += squared_modulus(v[j] = conjugate(panel.get(i, j)));
+    for (Index j = 0; j < size_; ++j) {
+      v[j] = conjugate(panel.get(i, j));
+      squared_length += squared_modulus(v[j]);
+    }
     const Reflection<T> reflection(v[0], T(squared_length));
     v[0] = reflection.head;
-    for (Index j = 0; j < size_; ++j) v[size_ + j] = -conjugate(v[j] = v[j] * reflection.factor);
+    for (Index j = 0; j < size_; ++j) {
+      v[j] = v[j] * reflection.factor;
+      v[size_ + j] = -conjugate(v[j]);
+    }
     image = conjugate(reflection.image);
   }
 
@@ -138,7 +143,7 @@ std::vector<T> scale_columns_to_one(Panel<T> work) {
 // Orthonormal columns that span those of a tall panel, whatever its condition.
 template <class T>
 void orthonormalize_columns(Panel<T> panel) {
-  const OwnedPanel<T> work(panel.rows, panel.columns, Order::by_columns);
+  OwnedPanel<T> work(panel.rows, panel.columns, Order::by_columns);
   work.assign(panel);
   scale_columns_to_one(work);
   form_unitary(work, 0, triangularize(work, [](Index, Index, const Quaternion<T>&) {}), panel);

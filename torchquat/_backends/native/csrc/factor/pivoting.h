@@ -20,7 +20,7 @@ class RowPivots {
   // the best.
   RowPivots(Panel<T> work, Index count, T tolerance, Indices preferred = {})
       : count_(count), preferred_(std::move(preferred)) {
-    const Scores<T> lengths = squared_lengths(work);
+    Scores<T> lengths = squared_lengths(work);
     floor_ = std::max(lengths.sum() * tolerance * tolerance, negligible<T>);
     while (is_due(lengths)) {
       const Index length = shortlist_length(work.rows, work.columns - found());
@@ -49,18 +49,21 @@ class RowPivots {
     T to_beat = std::max(lengths.get(best) * epsilon<T>, floor_);
     for (Index row : preferred_) {
       if (names) row = std::lower_bound(names->begin(), names->end(), row) - names->begin();
-      if (lengths.get(row) > to_beat) to_beat = lengths.get(row), best = row;
+      if (lengths.get(row) > to_beat) {
+        to_beat = lengths.get(row);
+        best = row;
+      }
     }
     return best;
   }
 
   // The pivot's own rounding goes, or it could be picked again.
-  static void finish_row(Panel<T> work, const Scores<T>& lengths, Index row, Index step) {
+  static void finish_row(Panel<T> work, Scores<T>& lengths, Index row, Index step) {
     for (Index j = step + 1; j < work.columns; ++j) work.set(row, j, {});
     lengths.set(row, 0);
   }
 
-  RowReflector<T> reflect(Panel<T> work, const Scores<T>& lengths, Index row) const {
+  RowReflector<T> reflect(Panel<T> work, Scores<T>& lengths, Index row) const {
     RowReflector<T> reflector(work.column_range(found(), work.columns), row);
     for_each(work.blocks(), 2 * (work.columns - found()),
              [&](Index b) { lengths.block(b) = reflector.apply(work.block_range(b, b + 1)); });
@@ -68,14 +71,14 @@ class RowPivots {
     return reflector;
   }
 
-  void take_from_shortlist(Panel<T> work, const Scores<T>& lengths, Index length) {
+  void take_from_shortlist(Panel<T> work, Scores<T>& lengths, Index length) {
     const Index first = found();
     auto [names, outside] = lengths.shortlist(length);
     names.insert(names.end(), preferred_.begin(), preferred_.end());
     std::sort(names.begin(), names.end());
     names.erase(std::unique(names.begin(), names.end()), names.end());
-    const OwnedPanel<T> list = take_rows(work, names);
-    const Scores<T> list_lengths = lengths.of_rows(names);
+    OwnedPanel<T> list = take_rows(work, names);
+    Scores<T> list_lengths = lengths.of_rows(names);
     std::vector<RowReflector<T>> reflectors;
     do {
       const Index row = choose(list_lengths, &names);

@@ -19,10 +19,14 @@ struct ShortReflector {
         std::max({largest_component(x0), largest_component(x1), largest_component(x2)});
     if (largest == 0) return;
     const T scale = power_of_two(largest);
-    x0 = x0 / scale, x1 = x1 / scale, x2 = x2 / scale;
+    x0 = x0 / scale;
+    x1 = x1 / scale;
+    x2 = x2 / scale;
     const Reflection<T> r(x0, squared_modulus(x0) + squared_modulus(x1) + squared_modulus(x2));
     const Quaternion<T> inverse = inverse_or_zero(r.head);
-    second = x1 * inverse, third = x2 * inverse, image = r.image * scale;
+    second = x1 * inverse;
+    third = x2 * inverse;
+    image = r.image * scale;
     // From the rounded v, or thousands of reflectors would add up to a loss of orthogonality.
     weight = 2 / (1 + (squared_modulus(second) + squared_modulus(third)));
   }
@@ -49,9 +53,10 @@ class QrIteration {
     Index stalls = 0, sweeps_left = 30 * std::max<Index>(n_, 10);
     for (Index last = n_ - 1; last > 0;) {
       // In a cluster as narrow as rounding, shifts can't see what is left to remove.
-      const Index first = unreduced_from(last, rounding_ * (1 + std::min<Index>(stalls / 4, 16)));
+      const Index first = deflate_above(last, rounding_ * (1 + std::min<Index>(stalls / 4, 16)));
       if (first == last) {
-        --last, stalls = 0;
+        --last;
+        stalls = 0;
         continue;
       }
       const LeftEigenpair<T> pair(corner(last - 1));
@@ -80,7 +85,8 @@ class QrIteration {
     return {{{h_.get(i, i), h_.get(i, i + 1)}, {h_.get(i + 1, i), h_.get(i + 1, i + 1)}}};
   }
 
-  Index unreduced_from(Index last, T tolerance) const {
+  // Zeroes the nearest negligible entry of the subdiagonal. Returns the first row below it.
+  Index deflate_above(Index last, T tolerance) {
     Index first = last;
     while (first > 0 && squared_modulus(h_.get(first, first - 1)) > tolerance * tolerance) --first;
     if (first > 0) h_.set(first, first - 1, {});
@@ -94,7 +100,8 @@ class QrIteration {
       Quaternion<T> a = part.get(i, j), b = part.get(i, j + 1);
       Quaternion<T> c = has_third ? part.get(i, j + 2) : Quaternion<T>();
       reflector.apply(a, b, c);
-      part.set(i, j, a), part.set(i, j + 1, b);
+      part.set(i, j, a);
+      part.set(i, j + 1, b);
       if (has_third) part.set(i, j + 2, c);
     }
   }
@@ -105,7 +112,8 @@ class QrIteration {
       Pack<T> c = j + 2 < block.columns ? block(0, j + 2) : Pack<T>();
       reflectors[j].apply(a, b, c);
       block(0, j) = a;
-      a = b, b = c;
+      a = b;
+      b = c;
     }
     block(0, count) = a;
     if (count + 1 < block.columns) block(0, count + 1) = b;
@@ -161,11 +169,12 @@ class QrIteration {
   }
 
   // Sends the bulge under column k − 1 one row down.
-  ShortReflector<T> chase_bulge(Index k) const {
+  ShortReflector<T> chase_bulge(Index k) {
     const bool has_third = k + 2 < below_;
     const ShortReflector<T> reflector(h_.get(k, k - 1), h_.get(k + 1, k - 1),
                                       has_third ? h_.get(k + 2, k - 1) : Quaternion<T>());
-    h_.set(k, k - 1, reflector.image), h_.set(k + 1, k - 1, {});
+    h_.set(k, k - 1, reflector.image);
+    h_.set(k + 1, k - 1, {});
     if (has_third) h_.set(k + 2, k - 1, {});
     return reflector;
   }
@@ -188,7 +197,7 @@ class QrIteration {
   const T rounding_;
   Index below_ = 0;  // the first row under the block that is being worked on
   std::vector<ShortReflector<T>> reflectors_;
-  const OwnedPanel<T> block_{lanes<T>, window + 2};
+  OwnedPanel<T> block_{lanes<T>, window + 2};
 };
 
 // Turns each axis by a unit u, so that ū t u on the diagonal is a standard eigenvalue.

@@ -24,7 +24,9 @@ class Span {
         lengths_(squared_lengths(x_)),
         floor_(std::sqrt(lengths_.get(lengths_.best())) * rounding_level<T>(slots)),
         damping_(damping) {
-    basis.clear(), coordinates.clear(), duals_.set_identity();
+    basis.clear();
+    coordinates.clear();
+    duals_.set_identity();
   }
 
   // X times a few columns.
@@ -38,7 +40,7 @@ class Span {
 
   // Fills the empty slots, then chooses every slot anew in each of the `sweeps`.
   void fit(Panel<T> target, Index sweeps) {
-    const OwnedPanel<T> outside(target.rows, target.columns);
+    OwnedPanel<T> outside(target.rows, target.columns);
     outside.assign(target);
     multiply(used(basis), product_AhB(used(basis), target), outside, Into::subtract);
     overlaps_ = times(outside);
@@ -64,7 +66,7 @@ class Span {
 
   // The row whose residual e takes most from the target, |e Z|² / |e|², once `freed` has left.
   Index best_row(const Direction& freed, Index slot) const {
-    const Scores<T> squares(x_.rows), gains(x_.rows);
+    Scores<T> squares(x_.rows), gains(x_.rows);
     for (Index b = 0; b < x_.blocks(); ++b)
       squares.block(b) = lengths_.block(b) + squared_modulus(freed.image(b, 0));
     const T padding = damping_ * squares.get(squares.best());
@@ -102,7 +104,7 @@ class Span {
   bool choose(Index slot, Panel<T> target) {
     // A slot's dual, a column of W[rows]⁻¹, points where the span owes to that row alone.
     const Index width = std::max(filled_, slot + 1);
-    const OwnedPanel<T> dual(duals_.rows, 1);
+    OwnedPanel<T> dual(duals_.rows, 1);
     dual.assign(duals_.column(slot));
     dual.scale(1 / std::sqrt(squared_norm(dual)));
     const Entries<T> u = entries_of(dual);
@@ -128,12 +130,13 @@ class Span {
       lengths_.block(b) += squared_modulus(freed.image(b, 0)) - squared_modulus(taken.image(b, 0));
     }
     const Entries<T> unit_factor = adjoint(u.part(first, 0, width - first, 1));
-    taken.vector.subtract(freed.vector), taken.image.subtract(freed.image);
+    taken.vector.subtract(freed.vector);
+    taken.image.subtract(freed.image);
     multiply(taken.vector, unit_factor, basis.column_range(first, width), Into::add);
     multiply(taken.image, unit_factor, coordinates.column_range(first, width), Into::add);
-    const OwnedPanel<T> entering = panel_of(adjoint(take_rows(coordinates, {row})));
-    exchange(duals_, slot, row_of(panel_of(product_AhB(entering, duals_)), 0),
-             Scores<T>(duals_.rows));
+    OwnedPanel<T> entering = panel_of(adjoint(take_rows(coordinates, {row})));
+    Scores<T> unused(duals_.rows);
+    exchange(duals_, slot, row_of(panel_of(product_AhB(entering, duals_)), 0), unused);
     rows[slot] = row;
     return true;
   }

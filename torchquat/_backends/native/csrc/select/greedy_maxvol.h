@@ -25,7 +25,7 @@ Selection pivot_start(Strided<T> a, Index rank, Index oversampling) {
                                                         : read(a.adjoint()),
                                  rank, rounding_level<T>(rank))
                         .rows;
-  const OwnedPanel<T> chosen(a.rows, columns.size());
+  OwnedPanel<T> chosen(a.rows, columns.size());
   read_columns(a, columns, chosen);
   const Indices rows = RowPivots<T>(chosen, chosen.columns, 0).rows;
   columns.resize(rows.size());
@@ -83,7 +83,7 @@ class Cross {
 
   void factor() {
     if (k_ == 0) return;
-    const OwnedPanel<T> core(k_, k_), probe(1, k_);
+    OwnedPanel<T> core(k_, k_), probe(1, k_);
     read_rows(a_, indices[0], core, &indices[1]);
     divisor_.emplace(core);
     probe.clear();
@@ -127,7 +127,7 @@ class Cross {
     const Index count = slots.size();
     if (2 * count >= k_) return sides_[1 - side].reset();  // afresh is cheaper
     Coefficients<T>& other = sides_[1 - side]->coefficients;
-    const OwnedPanel<T> residual = data(1 - side, entered), units(count, k_);
+    OwnedPanel<T> residual = data(1 - side, entered), units(count, k_);
     const Entries<T> crossing = entries_of(take_rows(residual, indices[1 - side]));
     units.clear();
     for (Index i = 0; i < count; ++i) units.set(i, slots[i], one<T>);

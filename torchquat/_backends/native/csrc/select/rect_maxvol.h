@@ -63,7 +63,7 @@ class RectMaxVol {
     for_ranges(divide_up(w_.rows, lanes<T>), m.rows * m.columns, blocks_together,
                [&](Index begin, Index end) {
                  const Strided<T> part = w_.block_range(begin, end);
-                 const OwnedPanel<T> images(part.rows, m.columns);
+                 OwnedPanel<T> images(part.rows, m.columns);
                  multiply_blocks(part, m, images, Into::assign);
                  for (Index b = 0; b < end - begin; ++b)
                    take(begin + b, squared_row_norms(images.block_range(b, b + 1)));
@@ -80,9 +80,9 @@ class RectMaxVol {
   // G⁻¹ ← G⁻¹ − u uᴴ, with u = G⁻¹ wᴴ / √d of the paper.
   void append(Index row, Quaternion<T>* u) {
     const Index k = w_.columns;
-    const Entries<T> entering(k, 1);
+    Entries<T> entering(k, 1);
     for (Index j = 0; j < k; ++j) entering(j, 0) = conjugate(w_.get(row, j));
-    const OwnedPanel<T> column = product(gram_inverse_, entering);
+    OwnedPanel<T> column = product(gram_inverse_, entering);
     T length = 0;
     for (Index j = 0; j < k; ++j) length += (conjugate(entering(j, 0)) * column.get(j, 0)).w;
     column.scale(1 / std::sqrt(1 + std::max(length, T(0))));
@@ -105,10 +105,10 @@ class RectMaxVol {
     while (goes_on(lengths_.get(lengths_.best()))) {
       // Lengths only shrink, so a row that beats every length left off the list is the longest.
       const auto [names, outside] = lengths_.shortlist(length);
-      const OwnedPanel<T> list(names.size(), w_.columns);
+      OwnedPanel<T> list(names.size(), w_.columns);
       length < w_.rows ? read_rows(w_, names, list) : read(w_, list);
-      const Scores<T> list_lengths = lengths_.of_rows(names);
-      const Entries<T> updates(w_.columns, steps_a_pass);
+      Scores<T> list_lengths = lengths_.of_rows(names);
+      Entries<T> updates(w_.columns, steps_a_pass);
       Index steps = 0;
       for (; steps < steps_a_pass; ++steps) {
         const Index best = list_lengths.best();
@@ -139,7 +139,7 @@ class RectMaxVol {
 template <class T>
 void write_rect_coefficients(Strided<T> w, const Indices& rows, Strided<T> out) {
   const Basis<T> basis = basis_of_rows(w, rows);
-  const OwnedPanel<T> pseudoinverse(w.columns, out.columns);
+  OwnedPanel<T> pseudoinverse(w.columns, out.columns);
   pseudoinverse.clear();
   multiply(basis.t(), adjoint(basis.q()), pseudoinverse.column_range(0, rows.size()));
   const Entries<T> right = entries_of(pseudoinverse);

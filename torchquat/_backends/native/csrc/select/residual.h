@@ -12,7 +12,7 @@ T squared_error(Strided<T> a, const Selection& at) {
   if (at[0].empty() || at[1].empty()) return infinity<T>;
   const Basis<T> columns = column_basis(a, at[1]), rows = column_basis(a.adjoint(), at[0]);
   const Entries<T> middle = product_AhB<T>(columns.q(), product(a, entries_of(rows.q())));
-  const Scores<T> errors(a.rows);
+  Scores<T> errors(a.rows);
   for_product_pieces(
       product(columns.q(), middle), adjoint(rows.q()), [&](Panel<T> piece, Index first, Index j) {
         piece.subtract(
@@ -44,7 +44,7 @@ Selection residual_selection(Strided<T> a, Index rank, Index rounds, T damping, 
     // Until there are rows, the leading right singular vectors stand in for them.
     const OwnedPanel<T> left =
         orthonormalized(rows.times(orthonormalized(sketch_columns(a.adjoint(), rank))));
-    const OwnedPanel<T> first_target = rows.times(orthonormalized(columns.times(left)));
+    OwnedPanel<T> first_target = rows.times(orthonormalized(columns.times(left)));
     for (Index round = 0; round < std::max<Index>(rounds, 1); ++round) {
       columns.fit(round == 0 ? first_target : rows.coordinates, std::min<Index>(rounds, 1));
       rows.fit(columns.coordinates, std::min<Index>(rounds, 1));

@@ -16,7 +16,7 @@ T squared_limit(double bound) {
 // The row with coefficients `row` takes `slot`: C ← C − C[:, q] v, v = row[q]⁻¹ (row − e_q).
 // Leaves the largest squared modulus of each row in `sizes`.
 template <class T>
-void exchange(Panel<T> panel, Index slot, std::vector<Quaternion<T>> row, const Scores<T>& sizes) {
+void exchange(Panel<T> panel, Index slot, std::vector<Quaternion<T>> row, Scores<T>& sizes) {
   const Quaternion<T> inverse = inverse_or_zero(row[slot]);
   for (auto& entry : row) entry = -inverse * entry;
   row[slot] = inverse;
@@ -81,7 +81,8 @@ class Coefficients {
     Vector<T> size{}, sum{};
     for (Index j = 0; j < panel.columns; ++j) {
       const Vector<T> square = squared_modulus(panel(b, j));
-      size = larger(size, square), sum += square;
+      size = larger(size, square);
+      sum += square;
     }
     sizes_.block(b) = sum == sum ? size : Vector<T>() + infinity<T>;
   }
@@ -96,7 +97,10 @@ class Coefficients {
     T largest = -1;
     for (Index j = 0; j < panel.columns; ++j) {
       const T size = squared_modulus(panel.get(row, j));
-      if (size > largest) largest = size, slot = j;
+      if (size > largest) {
+        largest = size;
+        slot = j;
+      }
     }
     return slot;
   }
@@ -112,7 +116,7 @@ class Coefficients {
   Index swap_on_shortlist(Indices& rows, T limit, Index budget, Index length) {
     const Index most_slots = std::min<Index>(panel.columns, 32);
     Indices names = sizes_.shortlist(length).first, slots;
-    const OwnedPanel<T> listed = take_rows(panel, names, most_slots);
+    OwnedPanel<T> listed = take_rows(panel, names, most_slots);
     Coefficients list(listed);
     list.sizes_ = sizes_.of_rows(names, most_slots);
     Index swaps = 0;
@@ -127,13 +131,13 @@ class Coefficients {
       rows[slot] = names[row];
     }
     peak = std::max(peak, list.peak);
-    const Entries<T> change(slots.size(), panel.columns);
+    Entries<T> change(slots.size(), panel.columns);
     for (Index j = 0; j < change.columns; ++j) {
       for (Index i = 0; i < change.rows; ++i) change(i, j) = listed.get(length + i, j);
     }
     for_ranges(panel.blocks(), change.rows * change.columns, blocks_together,
                [&](Index begin, Index end) {
-                 const OwnedPanel<T> columns(lanes<T>, change.rows);
+                 OwnedPanel<T> columns(lanes<T>, change.rows);
                  for (Index b = begin; b < end; ++b) {
                    for (Index i = 0; i < change.rows; ++i)
                      columns(0, i) = std::exchange(panel(b, slots[i]), Pack<T>());

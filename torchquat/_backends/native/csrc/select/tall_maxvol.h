@@ -60,7 +60,7 @@ class TallMaxVol {
 
   // L[rows] is triangular, so the start's coefficients cost one substitution.
   bool swap_from_triangle(Panel<T> l) {
-    const Entries<T> lower = entries_of(take_rows(l, found_.rows));
+    Entries<T> lower = entries_of(take_rows(l, found_.rows));
     for (Index j = 0; j < l.columns; ++j) lower(j, j) = inverse_or_zero(lower(j, j));
     for_ranges(l.blocks(), l.columns * l.columns / 2, blocks_together, [&](Index begin, Index end) {
       divide_by_lower(l.block_range(begin, end), lower, Diagonal::inverted);
@@ -71,7 +71,7 @@ class TallMaxVol {
   // In an orthonormal basis a dominant core is well-conditioned, whatever A is.
   void swap_carefully(Panel<T> l, const Indices& preferred) {
     orthonormalize_columns(l);
-    const OwnedPanel<T> basis(l.rows, l.columns);
+    OwnedPanel<T> basis(l.rows, l.columns);
     basis.assign(l);
     found_.rows = RowPivots<T>(l, l.columns, 0, preferred).rows;
     // Where every given row could be kept, keep their order too.

@@ -17,14 +17,17 @@ struct Stack {
   OwnedPanel<T> pop(Index rows) { return read(next(rows)); }
 
  private:
-  Strided<T> next(Index rows) { return taken += rows, matrix.row_range(taken - rows, taken); }
+  Strided<T> next(Index rows) {
+    taken += rows;
+    return matrix.row_range(taken - rows, taken);
+  }
 };
 
 // out[:, columns] += update. Indices may repeat.
 template <class T>
 void add_to_columns(Panel<T> update, const Indices& columns, Strided<T> out) {
   for_each(update.blocks(), 4 * update.columns, [&](Index b) {
-    const OwnedPanel<T> pack(lanes<T>, 1);
+    OwnedPanel<T> pack(lanes<T>, 1);
     const Strided<T> block = out.block_range(b, b + 1);
     for (Index j = 0; j < update.columns; ++j) {
       const Strided<T> column = block.column_range(columns[j], columns[j] + 1);
@@ -53,7 +56,7 @@ struct Projection {
   bool is_deficient() const { return columns.is_deficient; }
   void write_to(Strided<T> out) const { write_product(rows.q(), adjoint(left), out.adjoint()); }
 
-  void keep(Stack<T> kept) const {
+  void keep(Stack<T> kept) {
     av.subtract(left);
     for (const Panel<T>& part : {columns.q(), columns.t(), rows.q(), rows.t(), Panel<T>(av)})
       kept.push(part);
@@ -64,27 +67,27 @@ struct Projection {
   static void backward(Strided<T> a, Strided<T> grad, const Selection& at, Stack<T> kept,
                        Strided<T> out) {
     const Index k = kept.matrix.columns;
-    const OwnedPanel<T> u = kept.pop(a.rows), t = kept.pop(k), v = kept.pop(a.columns),
-                        t_rows = kept.pop(k);
-    const OwnedPanel<T> a_outside_u = kept.pop(a.rows);
+    OwnedPanel<T> u = kept.pop(a.rows), t = kept.pop(k), v = kept.pop(a.columns),
+                  t_rows = kept.pop(k);
+    OwnedPanel<T> a_outside_u = kept.pop(a.rows);
     const Entries<T> m = entries_of(kept.pop(k)), m_adjoint = adjoint(m);
     const auto add_side = [](Panel<T> g_outside, Panel<T> a_outside, Panel<T> tm, Panel<T> tn,
                              const Indices& columns, Strided<T> target) {
-      const OwnedPanel<T> update = product(g_outside, adjoint(tm));
+      OwnedPanel<T> update = product(g_outside, adjoint(tm));
       multiply(a_outside, adjoint(tn), update, Into::add);
       add_to_columns(update, columns, target);
     };
 
-    const OwnedPanel<T> g_outside_u = product(grad, entries_of(v));
+    OwnedPanel<T> g_outside_u = product(grad, entries_of(v));
     const Entries<T> n = product_AhB(u, g_outside_u), n_adjoint = adjoint(n);
-    const OwnedPanel<T> un = product(u, n);
+    OwnedPanel<T> un = product(u, n);
     g_outside_u.subtract(un);
     write_product(v, adjoint(un), out.adjoint());
     add_side(g_outside_u, a_outside_u, product(t, m), product(t, n), at[1], out);
 
     const Entries<T> u_entries = entries_of(u);
-    const OwnedPanel<T> g_outside_v = product(grad.adjoint(), u_entries),
-                        a_outside_v = product(a.adjoint(), u_entries);
+    OwnedPanel<T> g_outside_v = product(grad.adjoint(), u_entries),
+                  a_outside_v = product(a.adjoint(), u_entries);
     multiply(v, n_adjoint, g_outside_v, Into::subtract);
     multiply(v, m_adjoint, a_outside_v, Into::subtract);
     add_side(g_outside_v, a_outside_v, product(t_rows, m_adjoint), product(t_rows, n_adjoint),
@@ -103,7 +106,7 @@ struct Interpolation {
     read_rows(a, at[0], core.q(), &at[1]);
     read_columns(a, at[1], core.companion());
     core.orthonormalize(/*damped=*/true);
-    const OwnedPanel<T> rows(a.columns, at[0].size());
+    OwnedPanel<T> rows(a.columns, at[0].size());
     read_columns(a.adjoint(), at[0], rows);
     multiply(rows, entries_of(core.q()), right);
   }
@@ -121,8 +124,8 @@ struct Interpolation {
   // With X = C B⁺ and K = B⁺ R, C gets G Kᴴ, R gets Xᴴ G, and B gets −Xᴴ G Kᴴ.
   static void backward(Strided<T> a, Strided<T> grad, const Selection& at, Stack<T> kept,
                        Strided<T> out) {
-    const OwnedPanel<T> x = kept.pop(a.rows), k_adjoint = kept.pop(a.columns);
-    const OwnedPanel<T> for_columns = product(grad, entries_of(k_adjoint));
+    OwnedPanel<T> x = kept.pop(a.rows), k_adjoint = kept.pop(a.columns);
+    OwnedPanel<T> for_columns = product(grad, entries_of(k_adjoint));
     const Entries<T> for_core = product_AhB(x, for_columns);
     for (Index i = 0; i < for_core.rows; ++i) {
       for (Index j = 0; j < for_core.columns; ++j)
