@@ -12,8 +12,7 @@ from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._tensor import QuaternionTensor
 from .gmres_iteration import Gmres
-from .lsqr_iteration import Map
-from .system import Matrix, Product, System, check_kind
+from .system import Map, Matrix, Product, System, check_kind
 
 # By default a basis has as many vectors as fit in so many quaternions, and no fewer than 30.
 _BASIS_SIZE = 2**18

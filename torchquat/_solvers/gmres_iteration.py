@@ -14,7 +14,7 @@ from .._kernels.algebra.matrices import adjoint, diagonal, transposed, upper_tri
 from .._kernels.algebra.scaling import divide_or_zero
 from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.solve import solve_triangular
-from .lsqr_iteration import Map, Solution
+from .system import Map, Solution
 
 
 def _length(x: Tensor) -> Tensor:

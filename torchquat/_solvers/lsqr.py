@@ -14,9 +14,9 @@ from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._tensor import QuaternionTensor
 from . import preconditioning
-from .lsqr_iteration import Lsqr, Map
+from .lsqr_iteration import Lsqr
 from .preconditioning import Preconditioner
-from .system import Matrix, Product, System, check_kind
+from .system import Map, Matrix, Product, System, check_kind
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,11 @@
 The Golub–Kahan scalars are norms, hence real, and commute with everything.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from .._kernels.algebra.scaling import divide_or_zero
-
-Map = Callable[[Tensor], Tensor]
+from .system import Map, Operator, Solution
 
 
 def _lengths(columns: Tensor) -> Tensor:
@@ -21,21 +17,6 @@ def _lengths(columns: Tensor) -> Tensor:
 def _normalized(columns: Tensor) -> tuple[Tensor, Tensor]:
     lengths = _lengths(columns)
     return divide_or_zero(columns, lengths), lengths
-
-
-class Operator(NamedTuple):
-    """v → A v, u → Aᴴ u, and the norms of A's columns, roughly: ``(b, n, 1 or p, 1)``."""
-
-    forward: Map
-    backward: Map
-    column_sizes: Tensor
-
-
-class Solution(NamedTuple):
-    x: Tensor
-    iterations: Tensor
-    residual: Tensor
-    converged: Tensor
 
 
 class Lsqr:

@@ -17,11 +17,26 @@ from .._kernels.runtime.operators import flatten_batch
 from .._selection.inputs import Matrices, matrix_components, require_finite
 from .._tensor import QuaternionTensor
 from .._tensor.operands import components_of, promote
-from .lsqr_iteration import Map, Operator, Solution
 from .sparse import SparseMatrix
 
+Map = Callable[[Tensor], Tensor]
 Product = Callable[[QuaternionTensor], Tensor]
 Matrix = Tensor | SparseMatrix
+
+
+class Operator(NamedTuple):
+    """v → A v, u → Aᴴ u, and the norms of A's columns, roughly: ``(b, n, 1 or p, 1)``."""
+
+    forward: Map
+    backward: Map
+    column_sizes: Tensor
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    iterations: Tensor
+    residual: Tensor
+    converged: Tensor
 
 
 class Scaled(NamedTuple):

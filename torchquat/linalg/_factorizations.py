@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 from .._kernels.algebra.entrywise import from_real
 from .._kernels.algebra.matrices import adjoint, diagonal, lower_triangle
 from .._kernels.factor import factorizations, solve
-from .._kernels.factor.elimination import row_swaps
 from .._kernels.factor.householder import pivot_order
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, raise_where, results
+from ._pivots import row_swaps
 
 
 @linalg("linalg.qr")

@@ -1,4 +1,4 @@
-"""Hessenberg and Schur forms, and eigenvectors from them, without derivatives.
+"""Hessenberg and Schur forms, without derivatives.
 
 LAPACK's Schur vectors of Φ lose the structure where eigenvalues are real or repeat. But each single
 eigenvector of Φ is one of A, and quaternion reflectors make any of those unitary.
@@ -101,43 +101,3 @@ def schur_form(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     holds = (column_norms(lower_triangle(t, -1)) <= 30 * n * rounding).all(1)
     t, z = _standardized(upper_triangle(t), z)
     return restore_batch(a, t.to(a.dtype) * scale, z.to(a.dtype), ~holds)
-
-
-def as_pairs(q: Tensor) -> Tensor:
-    """The complex a and b of q = a + b j, along the last axis."""
-    return torch.view_as_complex(q.contiguous().unflatten(-1, (2, 2)))
-
-
-def from_pairs(pairs: Tensor) -> Tensor:
-    return torch.view_as_real(pairs.resolve_conj()).flatten(-2)
-
-
-def gaps(values: Tensor) -> Tensor:
-    """``(..., n, n, 2)``: x λⱼ − λᵢ x multiplies the pair of x by these."""
-    return torch.stack((values, values.conj()), -1)[..., None, :, :] - values[..., :, None, None]
-
-
-def _empty_vectors(t: Tensor) -> Tensor:
-    return t.new_empty(t.shape)
-
-
-@operator(_empty_vectors)
-def triangular_eigenvectors(t: Tensor) -> Tensor:
-    """An upper triangular X with T X = X diag(T), for a Schur form, row by row from the last."""
-    work = flatten_batch(t / scale_of(t))
-    n = work.shape[1]
-    x = identity(n, n, work).repeat(len(work), 1, 1, 1)
-    # Widening a gap to this changes T by rounding, and keeps equal eigenvalues' vectors apart.
-    least = 4 * torch.finfo(t.dtype).eps * torch.linalg.vector_norm(work, dim=MATRIX, keepdim=True)
-    least, divisors = (
-        least.clamp_min(torch.finfo(t.dtype).eps),
-        gaps(as_pairs(diagonal(work))[..., 0]),
-    )
-    divisors = torch.where(divisors.abs() < least, least, divisors)
-    for i in reversed(range(n - 1)):
-        later = x[:, i:, i + 1 :]
-        sums = multiply(work[:, i : i + 1, i + 1 :], later[:, 1:])
-        later[:, :1] = from_pairs(as_pairs(sums) / divisors[:, i : i + 1, i + 1 :])
-        # A Jordan block's vectors grow by 1 / eps a row.
-        later /= later[:, :1].abs().amax(3, keepdim=True).clamp_min_(1)
-    return x.view(t.shape)
