@@ -1,4 +1,4 @@
-"""Checks of scalar arguments, with errors that name the argument and what it may be."""
+"""Checks of arguments, with errors that name the argument and what it may be."""
 
 import math
 import numbers
@@ -36,3 +36,12 @@ def choice(value: Any, name: str, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
     return value
+
+
+def require_single_or_double(dtype: torch.dtype, name: str, function: str = "") -> None:
+    """The dtypes that factorizations and searches work in."""
+    if dtype not in (torch.float32, torch.float64):
+        prefix = f"{function}: " if function else ""
+        raise TypeError(
+            f"{prefix}{name} must be float32 or float64, not {dtype}; convert it with .float()"
+        )

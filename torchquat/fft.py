@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._arguments import choice
+from ._arguments import choice, require_single_or_double
 from ._kernels.algebra.entrywise import hamilton
 from ._kernels.algebra.scaling import norm as length
 from ._kernels.runtime.precision import full_precision
@@ -87,8 +87,7 @@ def _transform(
     side: str,
 ) -> QuaternionTensor:
     x = _components(input)
-    if x.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"input must be float32 or float64, not {x.dtype}; use input.float()")
+    require_single_or_double(x.dtype, "input")
     dims = _dims(dim, input.ndim if s is None else len(s), input.ndim)
     frame = _frame(_unit(axis, x), choice(side, "side", ("left", "right")))
     pairs = torch.view_as_complex((x @ frame.T).unflatten(-1, (2, 2)))

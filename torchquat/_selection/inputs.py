@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import integer
+from .._arguments import integer, require_single_or_double
 from .._kernels.algebra.indices import without_repeats
 from .._kernels.algebra.scaling import finite_scale
 from .._kernels.runtime.operators import flatten_batch
@@ -27,8 +27,7 @@ def matrix_components(A: Tensor, name: str = "A") -> Tensor:
     components = components_of(A, name)
     if components.itemsize < 4 and under_autocast(components):
         components = components.float()
-    if components.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"{name} must be float32 or float64, not {A.dtype}; use {name}.float()")
+    require_single_or_double(components.dtype, name)
     if components.ndim < 3:
         raise ValueError(
             f"{name} must have shape (..., m, n), not {tuple(A.shape)}; "

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import integer
+from .._arguments import integer, require_single_or_double
 from .._kernels.algebra.matrices import adjoint
 from .._tensor import QuaternionTensor
 from .._tensor.operands import promote
@@ -27,8 +27,7 @@ def _components(values: Any, name: str) -> Tensor:
     if not (values.is_floating_point() or values.is_complex()):
         values = values.to(torch.get_default_dtype())
     (components,) = promote(values)
-    if components.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"{name} must be float32 or float64, not {components.dtype}")
+    require_single_or_double(components.dtype, name)
     return components
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._arguments import require_single_or_double
 from .._kernels.algebra.embedding import to_real
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.matrices import adjoint
@@ -84,8 +85,7 @@ class System:
             rhs, rows = promote(entries[..., :0], b)[1].detach(), A.shape[:-1]
         else:
             rhs = components_of(b, "b").detach()
-            if b.dtype not in (torch.float32, torch.float64):
-                raise TypeError(f"b must be float32 or float64, not {b.dtype}; use b.float()")
+            require_single_or_double(b.dtype, "b")
             if b.ndim == 0 or 0 in b.shape[-2:][:1]:
                 raise ValueError(f"b must have shape (m,) or (..., m, p), not {tuple(b.shape)}")
             rows = b.shape[-2:][:1]

@@ -7,6 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from .._arguments import require_single_or_double
 from .._kernels.algebra import embedding
 from .._kernels.algebra.pixels import to_unit_range
 from ..io._pictures.pil_images import picture_to_pixels
@@ -69,8 +70,7 @@ def to_complex(A: QuaternionTensor) -> Tensor:
             [-3.+4.j,  1.-2.j]])
     """
     components = _matrix_components(A)
-    if components.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"A must be float32 or float64, not {components.dtype}; use A.float()")
+    require_single_or_double(components.dtype, "A")
     return _regrouped(embedding.to_complex(components), components.shape[-3:-1], (2, 2))
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels.algebra.embedding import to_complex
 from .._kernels.algebra.scaling import scale_of
 from .._kernels.factor.schur import hessenberg_form, schur_form
-from .._kernels.factor.values import first_order_only, without_derivative
+from .._kernels.factor.values import SecondDerivativeGuard, without_derivative
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from . import _eigenvectors as eigenvectors
@@ -91,12 +91,13 @@ def _pair_up(points: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(firsts, -1), torch.cat(seconds, -1)
 
 
-def _guarded(a: Tensor, doubled: Tensor) -> Tensor:
-    """A matrix of size one, with no second derivative if its Φ has an eigenvalue twice."""
-    close = (doubled[..., None] - doubled[..., None, :]).abs() < torch.finfo(a.dtype).eps ** (2 / 3)
-    if a.is_meta or not torch.func.debug_unwrap(close.sum(-1) > 1).any():
-        return a
-    return first_order_only(a, "where an eigenvalue is real or repeats")
+def _why_no_second_derivative(doubled: Tensor) -> str | None:
+    """From the eigenvalues of Φ, for a matrix of size one."""
+    tolerance = torch.finfo(doubled.dtype).eps ** (2 / 3)
+    close = (doubled[..., None] - doubled[..., None, :]).abs() < tolerance
+    if doubled.is_meta or not torch.func.debug_unwrap(close.sum(-1) > 1).any():
+        return None
+    return "where an eigenvalue is real or repeats"
 
 
 @linalg("linalg.eigvals")
@@ -113,10 +114,10 @@ def eigvals(A: Tensor) -> Tensor:
     """
     a = finite(matrix(A, "eigvals", square=True), "eigvals")
     scale = scale_of(a)
-    a = a / scale
-    if needs_own_derivative(a):
-        a = _guarded(a, torch.linalg.eigvals(to_complex(a.detach())))
-    values = torch.linalg.eigvals(to_complex(a))
+    a, guard, is_guarded = a / scale, SecondDerivativeGuard(), needs_own_derivative(a)
+    values = torch.linalg.eigvals(to_complex(guard.watch(a) if is_guarded else a))
+    if is_guarded:
+        guard.reason = _why_no_second_derivative(values.detach())
     if a.shape[-2] == 0:
         return values
     folded = torch.complex(values.real, values.imag.abs())
@@ -144,6 +145,7 @@ def eig(A: Tensor) -> Any:
     values, vectors, failed = eigenvectors.eig(a.detach())
     raise_where(failed, "eig", _NO_CONVERGENCE)
     if is_tracked(a):
-        a = _guarded(a, torch.cat((values, values.conj()), -1))
-        values, vectors = eigenvectors.as_eigenpairs_of(a, values, vectors)
+        guard = SecondDerivativeGuard()
+        guard.reason = _why_no_second_derivative(torch.cat((values, values.conj()), -1))
+        values, vectors = eigenvectors.as_eigenpairs_of(guard.watch(a), values, vectors)
     return results.linalg_eig((values * scale[..., 0, 0], QuaternionTensor(vectors)))

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from .._arguments import require_single_or_double
 from .._kernels.runtime.precision import full_precision
 from .._kernels.runtime.tracing import is_traced, not_compiled
 from .._tensor import QuaternionTensor
@@ -35,11 +36,7 @@ def quaternions(**arguments: Tensor) -> list[Tensor]:
 
 def check_matrix(a: Tensor, function: str, name: str = "A", *, square: bool = False) -> Tensor:
     shape = tuple(a.shape[:-1])
-    if a.dtype not in (torch.float32, torch.float64):
-        raise TypeError(
-            f"linalg.{function}: {name} must be float32 or float64, not {a.dtype}; "
-            f"use {name}.float()"
-        )
+    require_single_or_double(a.dtype, name, f"linalg.{function}")
     if len(shape) < 2:
         raise RuntimeError(
             f"linalg.{function}: {name} must have at least 2 dimensions, not shape {shape}"

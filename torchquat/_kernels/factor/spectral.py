@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..algebra.entrywise import conjugate, from_real, hamilton, modulus, phase
 from ..algebra.matrices import adjoint, diagonal, hermitian_from_lower
+from ..algebra.ordered import running_products
 from ..algebra.scaling import scale_of
 from ..runtime.operators import flatten_batch, operator, restore_batch
 from .householder import reflect_columns_, reflect_rows_, reflector, unitary_rows
@@ -25,14 +26,10 @@ def svd_driver(like: Tensor) -> str | None:
     return None if "Magma" in str(torch.backends.cuda.preferred_linalg_library()) else "gesvd"
 
 
-def _running_products(units: Tensor) -> Tensor:
-    """1, u₁, u₁u₂, … for ``(b, n, 4)``, in log n steps."""
-    products = torch.cat((from_real(units.new_ones(units.shape[0], 1)), units), 1)
-    reach = 1
-    while reach < products.shape[1]:
-        products[:, reach:] = hamilton(products[:, :-reach], products[:, reach:])
-        reach *= 2
-    return phase(products)
+def _accumulated_phases(units: Tensor) -> Tensor:
+    """1, u₁, u₁u₂, … for ``(b, n, 4)``."""
+    factors = torch.cat((from_real(units.new_ones(1, len(units))), units.transpose(0, 1)))
+    return phase(running_products(factors).transpose(0, 1))
 
 
 def _combine_rows(weights: Tensor, rows: Tensor) -> Tensor:
@@ -62,7 +59,7 @@ def _tall_svd(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
     main, upper = diagonal(work), diagonal(work, 1)[:, : n - 1]
     # With these phases, left_phases[i] · B[i, j] · right_phases[j]* is real and nonnegative.
     main_back = conjugate(phase(main))
-    right_phases = _running_products(hamilton(main_back[:, :-1], phase(upper)))
+    right_phases = _accumulated_phases(hamilton(main_back[:, :-1], phase(upper)))
     left_phases = hamilton(right_phases, main_back)
     band = torch.diag_embed(modulus(main)) + torch.diag_embed(modulus(upper), 1)
     u, values, vh = torch.linalg.svd(band, driver=svd_driver(band))
@@ -115,5 +112,5 @@ def band_eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     upper = diagonal(work, 1)
     band = torch.diag_embed(diagonal(work)[..., 0]) + torch.diag_embed(modulus(upper), -1)
     values, vectors = torch.linalg.eigh(band)
-    rows = unitary_rows(reflectors, _running_products(phase(upper)), n, shift=1)
+    rows = unitary_rows(reflectors, _accumulated_phases(phase(upper)), n, shift=1)
     return restore_batch(a, values * scale.view(-1, 1), adjoint(_combine_rows(vectors.mT, rows)))
