@@ -17,6 +17,7 @@ FREE = {
     *("transpose", "mT", "unbind", "unflatten", "unsqueeze", "view", "view_as", "_unsafe_view"),
     *("view_as_complex", "view_as_real", "_reshape_alias", "expand_as", "diagonal"),
 }  # fmt: skip
+SLACK = 4  # releases of torch split a few operations differently
 READ, LAUNCH = "aten::_local_scalar_dense", "triton"
 
 
@@ -56,22 +57,20 @@ def picks_the_first(name, programs, args, options):
             arg.zero_()
 
 
-@pytest.mark.parametrize("core", ["projection", "cross"])
-@pytest.mark.parametrize(
-    ("shape", "rank", "most"), [((32, 3, 64, 64), 16, 60), ((16, 3, 224, 224), 32, 80)]
-)
-def test_a_step_of_the_layer(shape, rank, most, core, monkeypatch):
+@pytest.mark.parametrize(("core", "expected"), [("projection", 54), ("cross", 45)])
+@pytest.mark.parametrize(("shape", "rank"), [((32, 3, 64, 64), 16), ((16, 3, 224, 224), 32)])
+def test_a_step_of_the_layer(shape, rank, core, expected, monkeypatch):
     layer, images = tq.nn.CUR(rank, core=core), torch.rand(shape, requires_grad=True)
     with on_triton(picks_the_first):
         launches, reads = launches_and_reads(
             lambda: torch.autograd.grad(layer(images), images, images), monkeypatch
         )
-    assert 15 < launches <= most and reads == 0
+    assert launches == pytest.approx(expected, abs=SLACK) and reads == 0
 
 
 @pytest.mark.triton
 def test_rect_maxvol(monkeypatch):
     A = randn(2000, 32, dtype=torch.float32)
     with interpreted(tile=2**16, watched=False):
-        launches, _ = launches_and_reads(lambda: tq.rect_maxvol(A), monkeypatch)
-    assert 64 < launches <= 400
+        launches, reads = launches_and_reads(lambda: tq.rect_maxvol(A), monkeypatch)
+    assert launches == pytest.approx(231, abs=SLACK) and reads == 9
