@@ -42,6 +42,5 @@ def require_single_or_double(dtype: torch.dtype, name: str, function: str = "") 
     """The dtypes that factorizations and searches work in."""
     if dtype not in (torch.float32, torch.float64):
         prefix = f"{function}: " if function else ""
-        raise TypeError(
-            f"{prefix}{name} must be float32 or float64, not {dtype}; convert it with .float()"
-        )
+        advice = f"use {name}.float()" if name.isidentifier() else "convert it with .float()"
+        raise TypeError(f"{prefix}{name} must be float32 or float64, not {dtype}; {advice}")

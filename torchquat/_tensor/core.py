@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.runtime.internals import (
+    PARAMETER_FLAG,
     collate_tensor_fn,
     default_collate_fn_map,
     in_function_forward,
@@ -122,18 +123,6 @@ class QuaternionTensor(Tensor):
     def vector(self, value: Tensor | float) -> None:
         self.components[..., 1:] = value
 
-    @property
-    def _is_param(self) -> bool:
-        return False
-
-    @_is_param.setter
-    def _is_param(self, value: bool) -> None:
-        # nn.Parameter sets this flag on a subclass.
-        raise TypeError(
-            "a QuaternionTensor can't be an nn.Parameter, since optimizers work on real numbers: "
-            "keep weight = nn.Parameter(q.components), and use QuaternionTensor(weight) in forward"
-        )
-
     def numpy(self, *, force: bool = False) -> np.ndarray:
         """The components as an array ``(..., 4)``; ``force`` is that of ``Tensor.numpy``."""
         return self.components.numpy(force=force)
@@ -197,4 +186,12 @@ def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:
     return QuaternionTensor(collate_tensor_fn([item.components for item in batch], **options))
 
 
+def _refuse_parameter(self: QuaternionTensor, value: bool) -> None:
+    raise TypeError(
+        "a QuaternionTensor can't be an nn.Parameter, since optimizers work on real numbers: "
+        "keep weight = nn.Parameter(q.components), and use QuaternionTensor(weight) in forward"
+    )
+
+
+setattr(QuaternionTensor, PARAMETER_FLAG, property(lambda self: False, _refuse_parameter))
 default_collate_fn_map[QuaternionTensor] = _collate

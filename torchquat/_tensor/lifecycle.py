@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import without_subclass_overrides
+from .._kernels.runtime.internals import BACKWARD_HOOKS, VERSION_COUNTER, without_subclass_overrides
 from . import boundary
 from .core import QuaternionTensor
 from .dispatch import forwards, implements
@@ -19,7 +19,7 @@ def plain(value: Any) -> Any:
 
 
 @forwards("shape", "size", "ndim", "dim", "ndimension", "numel", "nelement", "__len__", "__dir__")
-@forwards("_backward_hooks")  # torch 2.9 resets them when a Function marks the wrapper dirty
+@forwards(BACKWARD_HOOKS)  # torch 2.9 resets them when a Function marks the wrapper dirty
 def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     with without_subclass_overrides():
         return function(*args, **kwargs)
@@ -30,7 +30,7 @@ def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any
     *("is_complex", "is_conj", "is_pinned", "is_shared", "is_inference"),
     *("is_cpu", "is_cuda", "is_meta", "is_mps", "is_sparse", "is_nested", "is_quantized"),
     *("is_mkldnn", "is_leaf", "retain_grad", "retains_grad"),
-    "_version",
+    VERSION_COUNTER,
 )
 def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kwargs: Any) -> Any:
     return function(plain(self), *args, **kwargs)

@@ -1,6 +1,5 @@
 """Losses of the moduli of differences. The results are plain tensors."""
 
-import inspect
 import warnings
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._kernels.algebra.entrywise import modulus
+from .._kernels.runtime.internals import weight_given_to_l1_loss
 from .componentwise import each_component, require_real
 from .dispatch import implements
 from .operands import promote
@@ -20,20 +20,9 @@ def _mse_loss(input: Tensor, target: Tensor, **options: Any) -> Tensor:
     return torch.stack(each_component(functional.mse_loss, (input, target), options, 0, 1)).sum(0)
 
 
-def _weight_of_caller() -> Tensor | None:
-    """``F.l1_loss`` leaves its weight out when it hands a call to a subclass."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        is_caller = frame.f_code.co_name == "l1_loss" and frame.f_globals is vars(functional)
-        if is_caller and frame.f_locals.get("weight") is not None:
-            return frame.f_locals["weight"]
-        frame = frame.f_back
-    return None
-
-
 @implements("nn.functional.l1_loss")
 def _l1_loss(input: Tensor, target: Tensor, **options: Any) -> Tensor:
-    require_real(functional.l1_loss, options.setdefault("weight", _weight_of_caller()))
+    require_real(functional.l1_loss, options.setdefault("weight", weight_given_to_l1_loss()))
     if input.shape != target.shape:
         warnings.warn(
             f"l1_loss: the target size {tuple(target.shape)} differs from the input size "

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 from torch.types import Device
 
+from .._kernels.runtime.internals import ModuleWithConversion
 
-class Affine(torch.nn.Module):
+
+class Affine(ModuleWithConversion):
     """``weight`` ``(..., 4)`` multiplies from the left, and ``bias`` is ``(out, 4)``."""
 
     weight: Tensor
@@ -58,14 +59,10 @@ class Affine(torch.nn.Module):
                 "a quaternion layer; register a parametrization of your own, with torch.linalg.qr"
             )
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Sit out ``to(memory_format=)``, which would take the components for an axis of space."""
-
-        def convert(tensor: Tensor) -> Tensor:
-            try:
-                converted = fn(tensor)
-            except RuntimeError:  # the format is for another number of axes; other errors recur
-                return fn(tensor.flatten()).view(tensor.shape).clone()
-            return converted.contiguous() if tensor.is_contiguous() else converted
-
-        return super()._apply(convert, recurse)
+    def _convert(self, convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+        """Ignore ``to(memory_format=)``, which would take the components for an axis of space."""
+        try:
+            converted = convert(tensor)
+        except RuntimeError:  # the format is for another number of axes; other errors recur
+            return convert(tensor.flatten()).view(tensor.shape).clone()
+        return converted.contiguous() if tensor.is_contiguous() else converted

@@ -114,7 +114,7 @@ def test_deep_colour_is_reduced_with_a_notice(tmp_path, data):
     (tmp_path / "deep").write_bytes(data)
     with pytest.warns(tq.io.Notice, match="16 bits") as notices:
         np.testing.assert_allclose(read(tmp_path / "deep"), [[[0, 0.5, 1]]], atol=1 / 255)
-    assert notices[0].filename.endswith("pictures.py")  # the caller's line, not the reader's
+    assert notices[0].filename.endswith("files.py")  # the caller's line, not the reader's
 
 
 @pytest.mark.parametrize(("kind", "bits"), [("JPEG2000", 16), ("AVIF", 10)])

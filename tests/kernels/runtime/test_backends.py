@@ -94,7 +94,12 @@ def test_a_tracer_records_the_work_and_not_its_result(trace):
 
 
 def test_private_names_of_torch_are_in_one_file():
-    private = re.compile(r"\b(torch|Tensor)(\.\w+)*\._[a-zA-Z]")
+    members = {"_is_param", *dir(torch.Tensor), *dir(torch.nn.Module())}
+    names = "|".join(name for name in members - {"_values"} if re.match("_[a-z]", name))
+    # As an attribute, as a string, or as a method that is overridden.
+    private = re.compile(
+        rf"\b(torch|Tensor)(\.\w+)*\._[a-zA-Z]|([\w)]\.|\"|    def )({names})\b|\bf_locals\b"
+    )
     users = [
         path.name
         for path in ROOT.glob("torchquat/**/*.py")

@@ -3,8 +3,10 @@
 Check this file against each new release of torch.
 """
 
+import inspect
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +14,11 @@ from torch.utils._pytree import tree_map
 from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
 
 __all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_map"]
+
+# Attributes of a tensor that torch's own tools ask for.
+BACKWARD_HOOKS, VERSION_COUNTER = "_backward_hooks", "_version"
+# ``nn.Parameter`` sets this on an instance of a subclass, and ``isinstance`` reads it.
+PARAMETER_FLAG = "_is_param"
 
 
 def in_func_transform() -> bool:
@@ -74,3 +81,24 @@ def without_subclass_overrides() -> AbstractContextManager[Any]:
 def storageless_tensor(cls: Any, shape: torch.Size, like: Tensor) -> Any:
     """An instance of the subclass ``cls`` that has metadata alone."""
     return Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
+
+
+def weight_given_to_l1_loss() -> Tensor | None:
+    """``F.l1_loss`` doesn't pass its weight on to a subclass. Only its own frame still has it."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        is_caller = frame.f_code is torch.nn.functional.l1_loss.__code__
+        if is_caller and frame.f_locals.get("weight") is not None:
+            return frame.f_locals["weight"]
+        frame = frame.f_back
+    return None
+
+
+class ModuleWithConversion(torch.nn.Module):
+    """A module that has a say in how ``to``, ``cuda`` and the like convert each of its tensors."""
+
+    def _convert(self, convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(lambda tensor: self._convert(fn, tensor), recurse)
