@@ -126,7 +126,7 @@ class GrowingProjection:
 class GrowingCross:
     """It selects again for each rank: a subset of good indices can give a nearly singular core."""
 
-    resolution = 50
+    resolution = 25
 
     def __init__(self, a: Tensor, choose: Chooser) -> None:
         self._a, self.at = a, functools.cache(functools.partial(choose, Source(a)))

@@ -15,6 +15,7 @@ from .._selection.registry import Chooser
 from .growth import GrowingCross, GrowingProjection, Residual
 
 _FIRST_BLOCK = 16
+_CHEAP = 100  # below this rank every one is tried that could be the least
 _CLOSE = 0.25  # dB above the target, from which a lower rank is worth another pass
 _JUMP = 5.0  # dB above it, as past the matrix's own rank, from which every rank counts
 
@@ -75,7 +76,7 @@ class RankSearch:
 
     def _least_rank(self, too_few: int, last: int, target: float) -> int | None:
         """Bisect on the sample, and check on all rows. None if even ``last`` is too few."""
-        found, tolerance = None, max(1, last // self._selection.resolution)
+        found, tolerance = None, 1 if last < _CHEAP else max(1, last // self._selection.resolution)
         while too_few < last and (found is None or self._estimate(last) >= target):
             low, rank = too_few, last
             while rank - low > tolerance:
