@@ -1,11 +1,13 @@
-"""The build's one step that pyproject.toml can't state: compiling the native kernels."""
+"""What pyproject.toml can't state about the build: compiling the native kernels."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 from setuptools import Distribution, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 NATIVE = Path("torchquat", "_backends", "native")
 
@@ -13,6 +15,15 @@ NATIVE = Path("torchquat", "_backends", "native")
 class PlatformDistribution(Distribution):
     def has_ext_modules(self) -> bool:
         return True
+
+
+class CopyAfresh(build_py):
+    """setuptools never removes a file from ``build/``, so a renamed one would ship twice."""
+
+    def run(self) -> None:
+        if not self.editable_mode:
+            shutil.rmtree(Path(self.build_lib, "torchquat"), ignore_errors=True)
+        super().run()
 
 
 class BuildKernels(build_ext):
@@ -31,5 +42,5 @@ class WheelForAnyPython(bdist_wheel):
 
 setup(
     distclass=PlatformDistribution,
-    cmdclass={"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython},
+    cmdclass={"build_py": CopyAfresh, "build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython},
 )

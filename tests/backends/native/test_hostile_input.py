@@ -126,3 +126,10 @@ def test_a_budget_may_be_any_integer():
         tq.maxvol(A, max_swaps=10**30).converged
         and tq.greedy_maxvol(A, 2, max_sweeps=10**30).converged
     )
+
+
+def test_a_large_result_can_be_resized():
+    A = randn(300_000)
+    product = (A * A).components
+    before = product.clone()
+    assert torch.equal(product.resize_(400_000, 4)[:300_000], before)

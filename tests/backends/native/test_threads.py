@@ -1,7 +1,9 @@
 """Threads, forks and signals."""
 
+import ctypes
 import signal
 import threading
+import types
 
 import pytest
 import torch
@@ -117,3 +119,23 @@ def test_a_long_call_frees_the_gil_and_answers_ctrl_c(lengths):
         presser.join()
         signal.signal(signal.SIGINT, before)
     assert tq.maxvol(randn(30, 3)).converged
+
+
+def test_workers_take_the_callers_treatment_of_subnormal_numbers():
+    tiny = torch.full((400_000, 4), 1e-20)
+    A = tq.QuaternionTensor(tiny)
+    assert (A * A).components.all()
+    if not torch.set_flush_denormal(True):
+        pytest.skip("this CPU can't flush subnormal numbers")
+    try:
+        flushed = [(A * A).components for _ in range(5)]
+    finally:
+        torch.set_flush_denormal(False)
+    assert not torch.stack(flushed).any()
+    assert (tiny * tiny).all()  # torch's threads have their own setting back
+
+
+def test_a_preloaded_openmp_comes_first(monkeypatch):
+    preloaded, load = types.SimpleNamespace(GOMP_parallel=object()), ctypes.CDLL
+    monkeypatch.setattr(ctypes, "CDLL", lambda path: load(path) if path else preloaded)
+    assert _torchs_pool() is preloaded.GOMP_parallel

@@ -27,7 +27,12 @@ INSTRUCTION_SETS = {
     "avx2": (256, "-mavx2 -mfma"),
     "portable": (128, ""),
 }
-_FLAGS = "-std=c++17 -O2 -ftree-vectorize -fPIC -fvisibility=hidden -fno-math-errno -pthread"
+_FLAGS = "-std=c++17 -O2 -ftree-vectorize -fPIC -fvisibility=hidden -pthread"
+# These come after the user's flags. The kernels rely on NaN, signed zeros and the order of sums.
+_IEEE_FLAGS = (
+    "-fno-fast-math -fno-unsafe-math-optimizations -fno-associative-math -fno-reciprocal-math "
+    "-fno-finite-math-only -fsigned-zeros -fno-math-errno"
+)
 _UNITS = {
     "matrices.cpp": "-ffp-contract=fast",
     "entrywise.cpp": "-ffp-contract=off",
@@ -50,12 +55,20 @@ def source_digest() -> str:
     return digest.hexdigest()[:16]
 
 
+def _from_environment(name: str) -> list[str]:
+    """-Ofast also links code that flushes subnormal numbers, and no later flag undoes that."""
+    return ["-O3" if word == "-Ofast" else word for word in shlex.split(os.environ.get(name, ""))]
+
+
 def _run_compiler(*arguments: object) -> None:
-    command = [*shlex.split(os.environ.get("CXX") or "c++"), *map(str, arguments)]
+    command = [*(_from_environment("CXX") or ["c++"]), *map(str, arguments)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError:
-        raise BuildError(f"no C++ compiler was found ({command[0]})") from None
+        raise BuildError(
+            f"no C++ compiler was found ({command[0]}). "
+            "Install GCC or Clang, then reinstall torchquat"
+        ) from None
     if done.returncode != 0:
         raise BuildError(f"the C++ compiler failed ({command[0]})\n{done.stderr}")
 
@@ -63,9 +76,7 @@ def _run_compiler(*arguments: object) -> None:
 def _link(objects: Iterable[Path], flags: Sequence[str], library: Path) -> None:
     # A new file, since a running process may have the old one mapped.
     fresh = library.with_suffix(".new")
-    _run_compiler(
-        "-shared", *objects, *flags, *shlex.split(os.environ.get("LDFLAGS", "")), "-o", fresh
-    )
+    _run_compiler("-shared", *objects, *_from_environment("LDFLAGS"), *flags, "-o", fresh)
     fresh.replace(library)
 
 
@@ -76,8 +87,10 @@ def _suitable() -> list[str]:
 
 def build(folder: Path, names: Sequence[str] = (), extra_flags: Sequence[str] = ()) -> None:
     """Put the libraries into ``folder``: those named, or all that suit this architecture."""
+    if platform.system() == "Windows":
+        raise BuildError("the native kernels don't support Windows. They work under WSL")
     names = names or _suitable()
-    flags = [*_FLAGS.split(), *shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
+    flags = [*_FLAGS.split(), *_from_environment("CXXFLAGS"), *extra_flags, *_IEEE_FLAGS.split()]
     digest = f'-DTORCHQUAT_SOURCE_DIGEST="{source_digest()}"'
     folder.mkdir(parents=True, exist_ok=True)
     with (

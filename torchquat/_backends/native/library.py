@@ -52,10 +52,13 @@ def as_batch(a: Tensor) -> Tensor | bytes:
 
 
 def _torchs_pool() -> Any:
-    """The entry to torch's own OpenMP threads, or None if it was built without."""
-    for path in sorted(Path(torch.__file__).parent.glob("lib/libtorch_cpu.*")):
-        return getattr(ctypes.CDLL(str(path)), "GOMP_parallel", None)
-    return getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+    """The entry to the OpenMP threads that torch uses, or None if it was built without.
+
+    Like the dynamic linker, look among the global symbols first: a preloaded runtime is there.
+    """
+    libraries = [None, *map(str, Path(torch.__file__).parent.glob("lib/libtorch_cpu.*"))]
+    entries = (getattr(ctypes.CDLL(library), "GOMP_parallel", None) for library in libraries)
+    return next(filter(None, entries), None)
 
 
 class Library:
@@ -102,10 +105,7 @@ class Library:
         note = self.folder / build.FAILURE_NOTE
         if note.exists():
             reason = note.read_text(encoding="utf-8").partition("\n")[0]
-            return (
-                f"{reason} at installation. Install GCC or Clang, then reinstall torchquat. "
-                f"The details are in {note}"
-            )
+            return f"{reason} (details of the installation: {note})"
         try:
             if self._functions is None:
                 self.use(self.instruction_sets()[0])

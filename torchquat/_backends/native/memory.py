@@ -1,13 +1,20 @@
 """Results that are cheap to touch for the first time."""
 
+import ctypes
 import math
+import mmap
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_LARGE = 2**22  # bytes; from here NumPy asks Linux for huge pages
-_ALIGNMENT = 64  # as torch's own, since BLAS may round differently at another
+_LARGE = 2**22  # bytes
+
+
+def _advise_huge_pages(tensor: Tensor) -> None:
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        start, size = ctypes.c_void_p(tensor.data_ptr() + skipped), tensor.nbytes - skipped
+        ctypes.pythonapi.madvise(start, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
 
 
 def empty(like: Tensor, *shape: int) -> Tensor:
@@ -15,15 +22,14 @@ def empty(like: Tensor, *shape: int) -> Tensor:
 
     Faulting in 4 KiB pages can outlast the arithmetic that fills them.
     """
-    size = math.prod(shape) * like.itemsize
-    if size < _LARGE:
+    if math.prod(shape) * like.itemsize < _LARGE:
         return like.new_empty(shape)
-    if size >= 2**62:
-        raise MemoryError(f"torchquat: not enough memory for a result of shape {shape}")
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    kind = f"{'f' if like.is_floating_point() else 'i'}{like.itemsize}"
-    return torch.from_numpy(raw[start : start + size].view(kind).reshape(shape))
+    try:
+        result = like.new_empty(shape)
+    except RuntimeError as error:
+        raise MemoryError(f"torchquat: not enough memory for a result of shape {shape}") from error
+    _advise_huge_pages(result)
+    return result
 
 
 def dense(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:

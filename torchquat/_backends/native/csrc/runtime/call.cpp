@@ -1,6 +1,7 @@
 #include "runtime/call.h"
 
 #include <atomic>
+#include <cfenv>
 #include <chrono>
 #include <new>
 #include <stdexcept>
@@ -80,6 +81,13 @@ void stop_if_due(const Role& part, Index work) {
   if (call.status != done) throw Stopped();
 }
 
+// Rounding and the flushing of subnormal numbers, which each thread has its own setting for.
+std::fenv_t floating_point_mode() {
+  std::fenv_t mode;
+  std::fegetenv(&mode);
+  return mode;
+}
+
 // The caller takes tasks from the front and the others from the back, so that from one loop to
 // the next a thread meets the data that its cache holds.
 struct Team {
@@ -87,6 +95,7 @@ struct Team {
   Index count;
   Callback<Index> task;
   std::thread::id caller = std::this_thread::get_id();
+  std::fenv_t callers_mode = floating_point_mode();
   alignas(64) std::atomic<Index> taken{0};
   std::atomic<Index> taken_from_back{0}, finished{0};
 
@@ -111,7 +120,10 @@ struct Team {
   static void join(void* pointer) {
     Team& team = *static_cast<Team*>(pointer);
     const bool is_caller = std::this_thread::get_id() == team.caller;
+    const std::fenv_t own_mode = floating_point_mode();
+    std::fesetenv(&team.callers_mode);
     play({&team.call, is_caller, true}, [&] { team.work(is_caller); });
+    std::fesetenv(&own_mode);
     if (is_caller) team.wait();
   }
 };
