@@ -57,7 +57,7 @@ def picks_the_first(name, programs, args, options):
             arg.zero_()
 
 
-@pytest.mark.parametrize(("core", "expected"), [("projection", 54), ("cross", 45)])
+@pytest.mark.parametrize(("core", "expected"), [("projection", 54), ("cross", 52)])
 @pytest.mark.parametrize(("shape", "rank"), [((32, 3, 64, 64), 16), ((16, 3, 224, 224), 32)])
 def test_a_step_of_the_layer(shape, rank, core, expected, monkeypatch):
     layer, images = tq.nn.CUR(rank, core=core), torch.rand(shape, requires_grad=True)

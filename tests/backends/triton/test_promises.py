@@ -133,3 +133,11 @@ def test_cur_selects_as_the_layer_does(core):
         assert watch.launches["cross.greedy_maxvol"] == 1
         assert torch.equal(result.rows, tq.nn.CUR(3).select(A).rows)
     assert roundings_off(result.reconstruct(), A) < 200
+
+
+def test_the_gradient_where_the_core_is_singular():
+    layer, x = tq.nn.CUR(4, core="cross"), torch.rand(3, 9, 10, dtype=torch.float64)
+    indices, weights = ([0, 1, 2, 5], [2, 2, 3, 7]), torch.randn_like(x)
+    with interpreted():
+        (gradient,) = torch.autograd.grad(layer(x.requires_grad_(), indices), x, weights)
+    assert_near(gradient, torch.func.vjp(lambda x: layer(x, indices), x)[1](weights)[0], 1e4)

@@ -57,3 +57,34 @@ def test_a_large_output_can_be_changed_in_place():
     images = torch.rand(6, 3, 256, 256, requires_grad=True)
     tq.nn.CUR(2)(images).relu_().sum().backward()
     assert images.grad.isfinite().all()
+
+
+@every_backend
+@pytest.mark.parametrize("core", ["projection", "cross"])
+@pytest.mark.parametrize(
+    "indices",
+    [([0, 1, 2, 5], [2, 2, 3, 7]), ([0, 1, 1, 5], [2, 4, 3, 7]), ([4, 4, 4, 5], [2, 2, 3, 7])],
+    ids=["columns", "rows", "both"],
+)
+def test_the_gradient_where_the_core_is_singular(backend, core, indices):
+    layer, x = tq.nn.CUR(4, core=core), torch.rand(2, 3, 9, 10, dtype=torch.float64)
+    weights, direction = torch.randn(2, *x.shape, dtype=torch.float64)
+    with using(backend):
+        ends = [(layer(x + step * direction, indices) * weights).sum() for step in (1e-6, -1e-6)]
+        (gradient,) = torch.autograd.grad(layer(x.requires_grad_(), indices), x, weights)
+    assert (gradient * direction).sum().item() == pytest.approx(
+        float(ends[0] - ends[1]) / 2e-6, rel=1e-5
+    )
+
+
+@every_backend
+@pytest.mark.parametrize("method", ["random", "norm"])
+def test_both_gradients_agree_after_an_upsampling(backend, method):
+    small = torch.randn(4, 3, 8, 8, dtype=torch.float64, requires_grad=True)
+    layer, weights = tq.nn.CUR(6, core="cross", method=method), torch.randn(4, 3, 16, 16).double()
+    with using(backend):
+        output = layer(torch.nn.functional.interpolate(small, scale_factor=2))
+        formula, closed = (
+            torch.autograd.grad(output, small, weights, True, again)[0] for again in (True, False)
+        )
+    assert (closed - formula).norm() < 1e-8 * formula.norm()

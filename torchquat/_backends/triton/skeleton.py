@@ -50,8 +50,10 @@ def _interpolate(b: Matrix, c: Matrix, r: Matrix, kept: Tensor, output: Matrix) 
     q, t, left = map(matrix, stack.data.split((k, k, c.rows), 1))
     right = multiply(adjoint(q), r)
     multiply(left, right, output)
-    multiply(left, adjoint(q), matrix(kept[:, : c.rows]))
-    multiply(t, right, adjoint(matrix(kept[:, c.rows :])))
+    x, k_adjoint, basis = kept.split((c.rows, r.columns, 2 * k), 1)
+    multiply(left, adjoint(q), matrix(x))
+    multiply(t, right, adjoint(matrix(k_adjoint)))
+    basis.copy_(stack.data[:, : 2 * k])
     return is_deficient
 
 
@@ -106,12 +108,18 @@ def _projection_gradients(
     return multiply(for_c, adjoint(t)), multiply(t_rows, for_r)
 
 
-def _cross_gradients(grad: Matrix, rows: Tensor, kept: list[Matrix]) -> tuple[Matrix, Matrix]:
-    x, k_adjoint = kept
-    for_c = multiply(grad, k_adjoint)
-    for_b = multiply(adjoint(x), for_c, sign=-1).data
+def _cross_gradients(
+    grad: Matrix, r: Matrix, rows: Tensor, kept: list[Matrix]
+) -> tuple[Matrix, Matrix]:
+    x, k_adjoint, q, t = kept
+    for_c, for_r = multiply(grad, k_adjoint), multiply(adjoint(x), grad)
+    whole = multiply(r, adjoint(for_r))
+    outside = multiply(q, multiply(adjoint(q), whole), onto=whole, sign=-1)
+    for_b = multiply(
+        adjoint(x), for_c, onto=multiply(multiply(outside, q), adjoint(t)), sign=-1
+    ).data
     for_c.data.scatter_add_(1, rows[..., None, None].expand_as(for_b), for_b)
-    return for_c, multiply(adjoint(x), grad)
+    return for_c, for_r
 
 
 def _try_gradient(gradient: Kernel, like: Tensor) -> Iterator[Tensor]:
@@ -135,7 +143,8 @@ def approximation_gradient(
     parts = [*map(matrix, kept.split(kept_heights(planes, rows.shape[1], core), 1))]
     if core == "cross":
         result = (0 * scale).expand(planes.shape).contiguous()  # NaN for an image that isn't finite
-        for_c, for_r = _cross_gradients(image(grad), rows, parts)
+        r = image(planes.gather(2, _at_rows(rows, planes)), scale)
+        for_c, for_r = _cross_gradients(image(grad), r, rows, parts)
     else:
         result = planes.new_empty(planes.shape)
         for_c, for_r = _projection_gradients(

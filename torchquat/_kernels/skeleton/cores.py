@@ -137,7 +137,12 @@ def cross_skeleton(c: Tensor, r: Tensor, rows: Tensor) -> Skeleton:
         right,
         space.is_deficient,
         lambda: matmul_AhB(space.t, dual),
-        lambda: [matmul(left, dual), matmul_AhB(right, space.t)],
+        lambda: [
+            matmul(left, dual),
+            matmul_AhB(right, space.t),
+            adjoint(space.q),
+            adjoint(space.t),
+        ],
     )
 
 

@@ -53,11 +53,11 @@ def _by_formula(
 def kept_heights(planes: Tensor, k: int, core: str) -> list[int]:
     """Of the matrices with k columns that the backward pass gets, stacked as one.
 
-    For the cross core they are C B⁺ and (B⁺ R)ᴴ. For the projection U M Vᴴ they are U = C T, T,
-    V = Rᴴ T′, T′, A V − U M and M.
+    For the cross core they are C B⁺, (B⁺ R)ᴴ, a basis Q = B T, and T. For the projection U M Vᴴ
+    they are U = C T, T, V = Rᴴ T′, T′, A V − U M and M.
     """
     m, n = planes.shape[-2:]
-    return [m, n] if core == "cross" else [m, k, n, k, m, k]
+    return [m, n, k, k] if core == "cross" else [m, k, n, k, m, k]
 
 
 def _empty_approximation(
@@ -96,13 +96,18 @@ def _projection_gradients(grad: Tensor, planes: Tensor, scale: Tensor, kept: Any
     return direct, multiply_ABh(for_c, t), multiply(t_rows, for_r)
 
 
-def _cross_gradients(grad: Tensor, rows: Tensor, kept: Any) -> Gradients:
-    """With X = C B⁺ and K = B⁺ R, C gets G Kᴴ, R gets Xᴴ G, and B = C[rows] gets −Xᴴ G Kᴴ."""
-    x, k_adjoint = kept
-    for_c = planes_ABh(grad, adjoint(k_adjoint)).contiguous()
-    for_b = -multiply_AhB(x, for_c)
+def _cross_gradients(grad: Tensor, r: Tensor, rows: Tensor, kept: Any) -> Gradients:
+    """With X = C B⁺ and K = B⁺ R, C gets G Kᴴ, R gets Xᴴ G, and B = C[rows] gets −Xᴴ G Kᴴ.
+
+    A singular B also gets (I − Q Qᴴ) R Gᴴ X B⁺ᴴ, since the space that it spans can turn.
+    """
+    x, k_adjoint, q, t = kept
+    for_c, for_r = planes_ABh(grad, adjoint(k_adjoint)).contiguous(), planes_AhB(x, grad)
+    outside = planes_ABh(r, for_r).contiguous()
+    outside -= multiply(q, multiply_AhB(q, outside))
+    for_b = multiply_ABh(multiply(outside, q), t) - multiply_AhB(x, for_c)
     for_c.scatter_add_(1, rows[..., None, None].expand_as(for_b), for_b)
-    return torch.zeros_like(grad), for_c, planes_AhB(x, grad)
+    return torch.zeros_like(grad), for_c, for_r
 
 
 def _empty_gradient(grad: Tensor, *_: Any) -> Tensor:
@@ -123,7 +128,8 @@ def approximation_gradient(
     """The gradient of the images, in closed form, from that of the output."""
     grad, parts = grad.contiguous(), kept.split(kept_heights(planes, rows.shape[1], core), 1)
     if core == "cross":
-        result, for_c, for_r = _cross_gradients(grad, rows, parts)
+        r = planes.take_along_dim(rows[:, None, :, None], 2) / scale
+        result, for_c, for_r = _cross_gradients(grad, r, rows, parts)
     else:
         result, for_c, for_r = _projection_gradients(grad, planes, scale, parts)
     entries = torch.cat((for_c.transpose(1, 2).flatten(1, 2), for_r.flatten(1, 2)), 1)

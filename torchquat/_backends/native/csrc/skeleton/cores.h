@@ -119,21 +119,34 @@ struct Interpolation {
   void keep(Stack<T> kept) const {
     kept.push(product(core.companion(), adjoint(core.q())));
     kept.push(product(right, adjoint(core.t())));
+    kept.push(core.q());
+    kept.push(core.t());
   }
 
   // With X = C B⁺ and K = B⁺ R, C gets G Kᴴ, R gets Xᴴ G, and B gets −Xᴴ G Kᴴ.
   static void backward(Strided<T> a, Strided<T> grad, const Selection& at, Stack<T> kept,
                        Strided<T> out) {
-    OwnedPanel<T> x = kept.pop(a.rows), k_adjoint = kept.pop(a.columns);
-    OwnedPanel<T> for_columns = product(grad, entries_of(k_adjoint));
-    const Entries<T> for_core = product_AhB(x, for_columns);
-    for (Index i = 0; i < for_core.rows; ++i) {
-      for (Index j = 0; j < for_core.columns; ++j)
-        for_columns.set(at[0][i], j, for_columns.get(at[0][i], j) - for_core(i, j));
+    const Index k = kept.matrix.columns;
+    OwnedPanel<T> x = kept.pop(a.rows), k_adjoint = kept.pop(a.columns), q = kept.pop(k),
+                  t = kept.pop(k);
+    OwnedPanel<T> for_columns = product(grad, entries_of(k_adjoint)),
+                  for_rows = product(grad.adjoint(), entries_of(x));
+    OwnedPanel<T> against_core = panel_of(product_AhB(x, for_columns));
+    if (k - squared_norm(q) > k * rounding_level<T>(1)) {
+      // A singular B also gets (I − Q Qᴴ) R Gᴴ X B⁺ᴴ, since the space that it spans can turn.
+      OwnedPanel<T> rows(a.columns, k);
+      read_columns(a.adjoint(), at[0], rows);
+      OwnedPanel<T> outside = panel_of(product_AhB(rows, for_rows));
+      multiply(q, product_AhB(q, outside), outside, Into::subtract);
+      multiply(product(outside, entries_of(q)), adjoint(t), against_core, Into::subtract);
+    }
+    for (Index i = 0; i < k; ++i) {
+      for (Index j = 0; j < k; ++j)
+        for_columns.set(at[0][i], j, for_columns.get(at[0][i], j) - against_core.get(i, j));
     }
     fill(out, T(0));
     add_to_columns(for_columns, at[1], out);
-    add_to_columns(product(grad.adjoint(), entries_of(x)), at[0], out.adjoint());
+    add_to_columns(for_rows, at[0], out.adjoint());
   }
 };
 
