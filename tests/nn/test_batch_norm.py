@@ -127,3 +127,15 @@ def test_it_maps_over_parameters():
     layer, x, biases = tq.nn.BatchNorm2d(2).eval(), torch.randn(2, 8, 3, 3), torch.randn(5, 2, 4)
     found = torch.vmap(lambda bias: torch.func.functional_call(layer, {"bias": bias}, x))(biases)
     torch.testing.assert_close(found, layer(x) + biases.view(5, 1, 8, 1, 1))
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_torchs_fusion_is_right_or_refused(channels):
+    model = torch.nn.Sequential(tq.nn.Conv2d(2, channels, 3), tq.nn.BatchNorm2d(channels))
+    x = torch.randn(5, 8, 6, 6) + 1
+    model(x)
+    if channels == 1:
+        torch.testing.assert_close(torch.nn.utils.fuse_conv_bn_eval(*model.eval())(x), model(x))
+    else:
+        with pytest.raises(TypeError, match="for a real one"):
+            torch.nn.utils.fuse_conv_bn_eval(*model.eval())

@@ -72,3 +72,27 @@ def test_torchs_weight_norm_is_right_as_it_is():
 def test_a_real_layer_is_refused():
     with pytest.raises(TypeError, match=r"for a real layer use torch\.nn"):
         tq.nn.spectral_norm(torch.nn.Linear(4, 4))
+
+
+def grouped():
+    return tq.nn.spectral_norm(tq.nn.ConvTranspose2d(6, 4, 2, groups=2), n_power_iterations=100)
+
+
+def largest_value(layer):
+    """Output channel 2g + o has the weights of the three input channels of group g."""
+    rows = [layer.weight[3 * g : 3 * g + 3, o].reshape(-1, 4) for g in (0, 1) for o in (0, 1)]
+    return singular_values(tq.QuaternionTensor(torch.stack(rows)))[0]
+
+
+def test_a_grouped_transposed_convolution_has_a_row_for_each_output_channel():
+    assert largest_value(grouped()) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_state_dict_with_a_vector_for_all_groups_loads():
+    state, layer = grouped().state_dict(), grouped().eval()
+    state["parametrizations.weight.0.v"] = torch.randn(6 * 2 * 2, 1, 4)
+    layer.load_state_dict(state)
+    assert torch.equal(
+        layer.parametrizations.weight.original, state["parametrizations.weight.original"]
+    )
+    assert largest_value(layer) == pytest.approx(1, abs=0.02)

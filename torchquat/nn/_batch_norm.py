@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.types import Device
 
 from .._arguments import integer, nonnegative
+from .._kernels.runtime.internals import in_batch_norm_fusion
 from ._layout import from_plain, to_plain
 
 _BATCH_AND_SPACE = (0, 2, 3)
@@ -60,6 +61,19 @@ class BatchNorm2d(torch.nn.BatchNorm2d):
         self.register_parameter("bias", torch.nn.Parameter(zeros) if affine and bias else None)
         if track_running_stats:
             self.running_mean = zeros.clone()
+
+    @property
+    def eps(self) -> float:
+        if self.num_features > 1 and in_batch_norm_fusion():
+            raise TypeError(
+                "torch's fusion takes a quaternion BatchNorm2d for a real one, and would scale the "
+                "bias along the wrong axis; keep the two layers apart"
+            )
+        return self.__dict__["eps"]
+
+    @eps.setter
+    def eps(self, value: float) -> None:
+        self.__dict__["eps"] = value
 
     def reset_parameters(self) -> None:
         self.reset_running_stats()

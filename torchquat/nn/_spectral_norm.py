@@ -1,6 +1,6 @@
 """Spectral normalization of a layer's quaternion matrix."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,19 +21,22 @@ class _SpectralNorm(torch.nn.Module):
 
     v: Tensor
 
-    def __init__(self, weight: Tensor, output_axis: int, steps: int, eps: float) -> None:
+    def __init__(self, weight: Tensor, transposed_groups: int, steps: int, eps: float) -> None:
+        """``transposed_groups`` is 0 for a weight that has its output channels first."""
         super().__init__()
-        self.output_axis, self.steps, self.eps = output_axis, steps, eps
-        matrix = self._matrix(weight.detach())
+        self.transposed_groups, self.steps, self.eps = transposed_groups, steps, eps
+        matrix = self.matrix(weight.detach())
         start = torch.randn_like(matrix[0, :, None])
         self.register_buffer("v", (start / torch.linalg.vector_norm(start)).to(weight.dtype))
-        self._iterate(matrix, _FIRST_STEPS)
+        self.iterate(matrix, _FIRST_STEPS)
 
-    def _matrix(self, weight: Tensor) -> Tensor:
+    def matrix(self, weight: Tensor) -> Tensor:
         wide = weight.to(torch.promote_types(weight.dtype, torch.float32))
-        return wide.movedim(self.output_axis, 0).flatten(1, -2)
+        if self.transposed_groups:  # (groups·in, out, ...) to (groups·out, in, ...)
+            wide = wide.unflatten(0, (self.transposed_groups, -1)).transpose(1, 2).flatten(0, 1)
+        return wide.flatten(1, -2)
 
-    def _iterate(self, matrix: Tensor, steps: int) -> None:
+    def iterate(self, matrix: Tensor, steps: int) -> None:
         v = self.v.to(matrix.dtype)
         for _ in range(steps):
             u = torch.nn.functional.normalize(matmul(matrix, v), dim=(0, 1, 2), eps=self.eps)  # type: ignore[arg-type]
@@ -43,9 +46,9 @@ class _SpectralNorm(torch.nn.Module):
         self.v.copy_(v)
 
     def forward(self, weight: Tensor) -> Tensor:
-        matrix = self._matrix(weight)
+        matrix = self.matrix(weight)
         if self.training:
-            self._iterate(matrix.detach(), self.steps)
+            self.iterate(matrix.detach(), self.steps)
         # A copy, since the next call changes v while this one's backward pass may be to come.
         size = torch.linalg.vector_norm(matmul(matrix, self.v.to(matrix.dtype, copy=True)))
         return (weight.to(matrix.dtype) / size.clamp_min(self.eps)).to(weight.dtype)
@@ -53,6 +56,21 @@ class _SpectralNorm(torch.nn.Module):
     def right_inverse(self, weight: Tensor) -> Tensor:
         """So that ``layer.weight`` can be assigned."""
         return weight
+
+
+def _renew_long_vector(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Older state dicts of a grouped ``ConvTranspose2d`` hold a v with an entry for every group."""
+    prefix += "parametrizations.weight."
+    weight = state.get(f"{prefix}original")
+    if weight is None or not parametrize.is_parametrized(module, "weight"):
+        return
+    for name, step in module.parametrizations.weight.named_children():
+        key = f"{prefix}{name}.v"
+        if isinstance(step, _SpectralNorm) and len(state.get(key, ())) == module.groups * len(
+            step.v
+        ):
+            step.iterate(step.matrix(weight.detach().to(step.v.device)), _FIRST_STEPS)
+            state[key] = step.v.clone()
 
 
 def spectral_norm(module: Layer, *, n_power_iterations: int = 1, eps: float = 1e-12) -> Layer:
@@ -72,7 +90,9 @@ def spectral_norm(module: Layer, *, n_power_iterations: int = 1, eps: float = 1e
             "real layer use torch.nn.utils.parametrizations.spectral_norm"
         )
     steps, eps = integer(n_power_iterations, "n_power_iterations", 1), nonnegative(eps, "eps")
-    output_axis = 1 if isinstance(module, ConvTranspose2d) else 0
-    normalize = _SpectralNorm(module.weight, output_axis, steps, eps)
+    groups = module.groups if isinstance(module, ConvTranspose2d) else 0
+    normalize = _SpectralNorm(module.weight, groups, steps, eps)
+    if groups > 1:
+        module.register_load_state_dict_pre_hook(_renew_long_vector)
     parametrize.register_parametrization(module, "weight", normalize)
     return module

@@ -4,8 +4,9 @@ Check this file against each new release of torch.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from types import FrameType
 from typing import Any, Self
 
 import torch
@@ -29,6 +30,10 @@ def in_func_transform() -> bool:
 def in_forward_mode() -> bool:
     """Unlike ``unpack_dual``, this needs no look at each tensor, which a small call would feel."""
     return torch.autograd.forward_ad._current_level >= 0
+
+
+def with_forward_mode() -> AbstractContextManager[Any]:
+    return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
 
 
 def order_of_func_derivative() -> int:
@@ -83,15 +88,24 @@ def storageless_tensor(cls: Any, shape: torch.Size, like: Tensor) -> Any:
     return Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
 
 
-def weight_given_to_l1_loss() -> Tensor | None:
-    """``F.l1_loss`` doesn't pass its weight on to a subclass. Only its own frame still has it."""
+def _frames_of(function: Callable[..., Any]) -> Iterator[FrameType]:
     frame = inspect.currentframe()
     while frame is not None:
-        is_caller = frame.f_code is torch.nn.functional.l1_loss.__code__
-        if is_caller and frame.f_locals.get("weight") is not None:
-            return frame.f_locals["weight"]
+        if frame.f_code is function.__code__:
+            yield frame
         frame = frame.f_back
-    return None
+
+
+def weight_given_to_l1_loss() -> Tensor | None:
+    """``F.l1_loss`` doesn't pass its weight on to a subclass. Only its own frame still has it."""
+    weights = (frame.f_locals.get("weight") for frame in _frames_of(torch.nn.functional.l1_loss))
+    return next((weight for weight in weights if weight is not None), None)
+
+
+def in_batch_norm_fusion() -> bool:
+    """torch's fusions only read a batch norm's attributes, so nothing else tells the module."""
+    fusions = torch.nn.utils.fuse_conv_bn_eval, torch.nn.utils.fuse_linear_bn_eval
+    return not torch.compiler.is_compiling() and any(any(_frames_of(each)) for each in fusions)
 
 
 class ModuleWithConversion(torch.nn.Module):
