@@ -122,3 +122,12 @@ def test_gradients_at_subnormal_vector_parts_are_those_on_the_axis(dtype):
             lambda x, f=function: f(tq.QuaternionTensor(x)).components, x
         )
         torch.testing.assert_close(jacobian, slope * torch.eye(4, dtype=dtype))
+
+
+@pytest.mark.parametrize("w", [-100.0, -1e4, 100.0, 1e4])
+def test_sigmoid_far_from_zero(w):
+    x = torch.tensor([w, 0, 1, 0], requires_grad=True)
+    y = tq.QuaternionTensor(x).sigmoid().components
+    (gradient,) = torch.autograd.grad(y.sum(), x)
+    assert y.tolist() == pytest.approx([float(w > 0), 0, 0, 0], abs=1e-37)
+    assert gradient.abs().max() < 1e-37

@@ -51,13 +51,20 @@ tan = _tangent(torch.tan, _CIRCULAR)
 tanh = _tangent(torch.tanh, _HYPERBOLIC)
 
 
+def _complex_sigmoid(z: Tensor) -> Tensor:
+    """With an exponential of modulus at most 1. torch's overflows on the left."""
+    is_left = z.real < 0
+    small = torch.where(is_left, z, -z).exp()
+    return torch.where(is_left, small, 1.0) / (1 + small)
+
+
 @in_float32
 def sigmoid(q: Tensor) -> Tensor:
     def expansion(w: Tensor, v: Tensor) -> Tensor:
         grown = w.sigmoid() * series(v, EXP_SERIES)
         return quotient(grown, grown + from_real((-w[..., 0]).sigmoid()))
 
-    return lift(q, torch.sigmoid, torch.isfinite, expansion)
+    return lift(q, _complex_sigmoid, torch.isfinite, expansion)
 
 
 def _beside_cut(z: Tensor) -> Tensor:
