@@ -44,6 +44,33 @@ FAMILIES = {
 }
 
 
+GRADINGS = {
+    "rows": lambda d: (d, 1),
+    "columns": lambda d: (1, d),
+    "both": lambda d: (d**0.5, d**0.5),
+    "similar": lambda d: (d, 1 / d),
+}
+
+
+def graded_matrices(n, decades, dtype):
+    """D A, A D, √D A √D and D A D⁻¹ for a well-conditioned A; D falls, rises, or is shuffled.
+
+    Each entry determines the inverse and the eigenvalues to nearly its own relative accuracy.
+    """
+    rng, falling = np.random.default_rng(n), np.logspace(0, -decades, n)
+    orders = {"falling": falling, "rising": falling[::-1], "shuffled": rng.permutation(falling)}
+    for kind, grading in GRADINGS.items():
+        for order, d in orders.items():
+            a = rng.standard_normal((n, n, 4)) + np.diag(5.0 + 3 * np.arange(n))[..., None] * [
+                1,
+                0,
+                0,
+                0,
+            ]
+            left, right = (np.broadcast_to(side, n) for side in grading(d))
+            yield f"{kind}, {order}", quaternions(a * left[:, None, None] * right[:, None], dtype)
+
+
 def lifted(matrix, dtype, seed=None):
     """A real matrix as quaternions; with a seed, random units turn its rows and columns."""
     a = np.asarray(matrix, float)[..., None] * [1, 0, 0, 0]

@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from ._kernels.algebra.product import matrix_product
+from ._kernels.algebra.scaling import norm, scale_of
 from ._kernels.factor.bases import cholesky_basis
 from ._kernels.runtime.operators import operator
 from ._results import Result
 from ._selection.images import select_with_fixed_steps
 from ._solvers.sparse import SparseMatrix
+from .linalg._eigenvectors import eigenvectors_of_triangle
 
 # For each public module, the private paths that releases wrote for its names. A class that
 # ``weights_only=True`` may load is always listed; anything else only once it has moved.
@@ -120,3 +122,11 @@ def select_blindly(
     planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int
 ) -> tuple[Tensor, Tensor]:
     return select_with_fixed_steps(planes, scale, rank, method, swaps)
+
+
+@_old_operator
+def triangular_eigenvectors(t: Tensor) -> Tensor:
+    t = t / scale_of(t)
+    return eigenvectors_of_triangle(
+        t, torch.finfo(t.dtype).eps * norm(t)[..., 0, 0].expand(t.shape[:-2])
+    )

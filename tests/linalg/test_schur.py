@@ -90,9 +90,8 @@ def test_bad_input_is_named(function):
 
 @pytest.mark.parametrize("function", [tq.linalg.schur, linalg.eig])
 def test_an_iteration_that_gets_nowhere_raises(function, monkeypatch):
-    monkeypatch.setattr(
-        kernels, "_nested_invariant_spaces", lambda a: tq.eye(a.shape[1]).to(a).components[None]
-    )
+    for step in ("_spaces_in_lapacks_order", "_nested_invariant_spaces"):
+        monkeypatch.setattr(kernels, step, lambda a: tq.eye(a.shape[1]).to(a).components[None])
     with using("torch"), pytest.raises(linalg.LinAlgError, match="failed to converge"):
         function(randn(4, 4))
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.scaling import MATRIX, divide_or_zero
+from .._kernels.algebra.scaling import divide_or_zero, unscaled_norm
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.registry import Chooser
@@ -42,18 +42,18 @@ class FrobeniusError:
     step = 1
 
     def __init__(self, a: Tensor, core: str) -> None:
-        self._a, self._core, self._sizes = a, core, torch.linalg.vector_norm(a, dim=MATRIX)
+        self._a, self._core, self._sizes = a, core, unscaled_norm(a)
 
     def _quality(self, errors: Tensor) -> float:
         return decibels(float(divide_or_zero(errors, self._sizes).max()))
 
     def predict(self, residual: Residual, step: int) -> float:
-        parts = (torch.linalg.vector_norm(x, dim=MATRIX) for _, x in residual.negated_strips())
+        parts = (unscaled_norm(x) for _, x in residual.negated_strips())
         return self._quality(functools.reduce(torch.hypot, parts))
 
     def confirm(self, rows: Tensor, cols: Tensor) -> float:
         difference = skeleton(self._a, rows, cols, self._core).product().sub_(self._a)
-        return self._quality(torch.linalg.vector_norm(difference, dim=MATRIX))
+        return self._quality(unscaled_norm(difference))
 
 
 class RankSearch:

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.embedding import to_complex
-from .._kernels.algebra.scaling import scale_of
+from .._kernels.algebra.scaling import norm, scale_of
 from .._kernels.factor.schur import hessenberg_form, schur_form
-from .._kernels.factor.values import SecondDerivativeGuard, without_derivative
+from .._kernels.factor.values import first_order_only, without_derivative
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
-from . import _eigenvectors as eigenvectors
+from ._balancing import balance, reordered, rows_in
+from ._eigenvectors import as_eigenpairs_of, eigenpairs, uncertainty
 from ._inputs import finite, linalg, matrix, raise_where, results
-from ._spectral import needs_own_derivative
+from ._spectral import refuse_nested_forward_mode
 
 _NO_CONVERGENCE = "the iteration failed to converge"
 
@@ -73,31 +73,39 @@ def schur(A: Tensor) -> Schur:
     True
     """
     a = finite(matrix(A, "schur", square=True), "schur")
-    t, z, failed = schur_form(a.detach())
+    order, _ = balance(a.detach())  # a scaling would not be unitary
+    t, z, failed = schur_form(reordered(a.detach(), order))
     raise_where(failed, "schur", _NO_CONVERGENCE)
-    return Schur(*_constants(a, "schur", t, z))
+    return Schur(*_constants(a, "schur", t, rows_in(order.argsort(-1), z)))
 
 
-def _pair_up(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Match each of 2n points with its nearest. Sorting would split pairs whose real parts tie."""
-    taken = torch.zeros_like(points, dtype=torch.bool)
-    firsts, seconds = [], []
-    for _ in range(points.shape[-1] // 2):
-        firsts.append(points.real.masked_fill(taken, torch.inf).argmin(-1, keepdim=True))
-        taken = taken.scatter(-1, firsts[-1], True)
-        distances = (points - points.gather(-1, firsts[-1])).abs()
-        seconds.append(distances.masked_fill(taken, torch.inf).argmin(-1, keepdim=True))
-        taken = taken.scatter(-1, seconds[-1], True)
-    return torch.cat(firsts, -1), torch.cat(seconds, -1)
+def _differentiable(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    errors = uncertainty(a.detach(), values, vectors)
+    is_real = values.imag <= errors
+    close = (values[..., None] - values[..., None, :]).abs() <= errors[..., None] + errors[
+        ..., None, :
+    ]
+    if not a.is_meta and torch.func.debug_unwrap(is_real | (close.sum(-1) > 1)).any():
+        a = first_order_only(a, "where an eigenvalue is real or repeats")
+    return as_eigenpairs_of(a, values, vectors, is_real)
 
 
-def _why_no_second_derivative(doubled: Tensor) -> str | None:
-    """From the eigenvalues of Φ, for a matrix of size one."""
-    tolerance = torch.finfo(doubled.dtype).eps ** (2 / 3)
-    close = (doubled[..., None] - doubled[..., None, :]).abs() < tolerance
-    if doubled.is_meta or not torch.func.debug_unwrap(close.sum(-1) > 1).any():
-        return None
-    return "where an eigenvalue is real or repeats"
+def _eig(A: Tensor, function: str, with_vectors: bool) -> tuple[Tensor, Tensor | None]:
+    """``eig`` and ``eigvals`` share every step, so that their values are the same."""
+    a = finite(matrix(A, function, square=True), function)
+    order, d = balance(a.detach())
+    a = reordered(a, order) * (d[..., None, :] / d[..., None])[..., None]
+    scale = scale_of(a)
+    a = a / scale
+    values, vectors, failed = eigenpairs(a.detach(), with_vectors or is_tracked(a))
+    raise_where(failed, function, _NO_CONVERGENCE)
+    if vectors is not None and is_tracked(a):
+        refuse_nested_forward_mode()
+        values, vectors = _differentiable(a, values, vectors)
+    if vectors is not None and with_vectors:
+        vectors = rows_in(order.argsort(-1), vectors * d[..., None, None])
+        vectors = vectors / norm(vectors, (-3, -1))
+    return values * scale[..., 0, 0], vectors
 
 
 @linalg("linalg.eigvals")
@@ -112,18 +120,7 @@ def eigvals(A: Tensor) -> Tensor:
     >>> torch.allclose(torch.linalg.eigvals(q), torch.tensor([1 + 5j]))
     True
     """
-    a = finite(matrix(A, "eigvals", square=True), "eigvals")
-    scale = scale_of(a)
-    a, guard, is_guarded = a / scale, SecondDerivativeGuard(), needs_own_derivative(a)
-    values = torch.linalg.eigvals(to_complex(guard.watch(a) if is_guarded else a))
-    if is_guarded:
-        guard.reason = _why_no_second_derivative(values.detach())
-    if a.shape[-2] == 0:
-        return values
-    folded = torch.complex(values.real, values.imag.abs())
-    first, second = _pair_up(folded.detach())
-    values = (folded.gather(-1, first) + folded.gather(-1, second)) / 2
-    return values.gather(-1, eigenvectors.eigenvalue_order(values.detach())) * scale[..., 0, 0]
+    return _eig(A, "eigvals", False)[0]
 
 
 @linalg("linalg.eig")
@@ -139,13 +136,6 @@ def eig(A: Tensor) -> Any:
     >>> torch.allclose(A @ V, V * values, atol=1e-4)
     True
     """
-    a = finite(matrix(A, "eig", square=True), "eig")
-    scale = scale_of(a)
-    a = a / scale
-    values, vectors, failed = eigenvectors.eig(a.detach())
-    raise_where(failed, "eig", _NO_CONVERGENCE)
-    if is_tracked(a):
-        guard = SecondDerivativeGuard()
-        guard.reason = _why_no_second_derivative(torch.cat((values, values.conj()), -1))
-        values, vectors = eigenvectors.as_eigenpairs_of(guard.watch(a), values, vectors)
-    return results.linalg_eig((values * scale[..., 0, 0], QuaternionTensor(vectors)))
+    values, vectors = _eig(A, "eig", True)
+    assert vectors is not None
+    return results.linalg_eig((values, QuaternionTensor(vectors)))

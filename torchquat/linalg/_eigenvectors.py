@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.algebra.entrywise import hamilton, modulus
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.matrices import adjoint, diagonal, identity
 from .._kernels.algebra.product import matmul, matmul_ABh, matmul_AhB
-from .._kernels.algebra.scaling import MATRIX, norm, scale_of
+from .._kernels.algebra.scaling import norm
 from .._kernels.factor.schur import schur_form
-from .._kernels.factor.solve import solve
+from .._kernels.factor.solve import inverse, solve
+from .._kernels.runtime.derivatives import with_derivatives
 from .._kernels.runtime.operators import flatten_batch, operator
 
 
@@ -28,82 +30,123 @@ def gaps(values: Tensor) -> Tensor:
     return torch.stack((values, values.conj()), -1)[..., None, :, :] - values[..., :, None, None]
 
 
-def _empty_vectors(t: Tensor) -> Tensor:
+def _empty_vectors(t: Tensor, errors: Tensor) -> Tensor:
     return t.new_empty(t.shape)
 
 
 @operator(_empty_vectors)
-def triangular_eigenvectors(t: Tensor) -> Tensor:
-    """An upper triangular X with T X = X diag(T), for a Schur form, row by row from the last."""
-    work = flatten_batch(t / scale_of(t))
-    n = work.shape[1]
-    x = identity(n, n, work).repeat(len(work), 1, 1, 1)
+def eigenvectors_of_triangle(t: Tensor, errors: Tensor) -> Tensor:
+    """An upper triangular X with T X = X diag(T), row by row from the last.
+
+    T is a Schur form of size one, whose diagonal has the rounding ``errors`` ``(..., n)``.
+    """
+    work = flatten_batch(t)
+    (batch, n), limits = work.shape[:2], torch.finfo(t.dtype)
+    x = identity(n, n, work).repeat(batch, 1, 1, 1)
     # Widening a gap to this changes T by rounding, and keeps equal eigenvalues' vectors apart.
-    least = 4 * torch.finfo(t.dtype).eps * torch.linalg.vector_norm(work, dim=MATRIX, keepdim=True)
-    least, divisors = (
-        least.clamp_min(torch.finfo(t.dtype).eps),
-        gaps(as_pairs(diagonal(work))[..., 0]),
-    )
-    divisors = torch.where(divisors.abs() < least, least, divisors)
+    errors = errors.reshape(batch, n, 1, 1)
+    least = (2 * (errors + errors.transpose(1, 2))).clamp_min_(limits.tiny / limits.eps)
+    divisors = gaps(as_pairs(diagonal(work))[..., 0])
+    inverses = _reciprocal(torch.where(divisors.abs() < least, least, divisors))
     for i in reversed(range(n - 1)):
         later = x[:, i:, i + 1 :]
         sums = multiply(work[:, i : i + 1, i + 1 :], later[:, 1:])
-        later[:, :1] = from_pairs(as_pairs(sums) / divisors[:, i : i + 1, i + 1 :])
+        later[:, :1] = from_pairs(as_pairs(sums) * inverses[:, i : i + 1, i + 1 :])
         # A Jordan block's vectors grow by 1 / eps a row.
         later /= later[:, :1].abs().amax(3, keepdim=True).clamp_min_(1)
     return x.view(t.shape)
 
 
-def eigenvalue_order(values: Tensor) -> Tensor:
-    """For a matrix of size one: by real part, and by imaginary part where only rounding differs."""
+def _reciprocal(z: Tensor) -> Tensor:
+    """Complex division may square its operands."""
+    size = z.detach().abs()
+    return (1 / torch.complex(z.real / size, z.imag / size)) * (1 / size)
+
+
+def _diagonal_of_product(first: Tensor, middle: Tensor, last: Tensor) -> Tensor:
+    return (first.mT * (middle @ last)).sum(-2)
+
+
+def _order(values: Tensor, errors: Tensor) -> Tensor:
+    """By real part, and by imaginary part where the real parts differ by rounding alone."""
     real, by_real = values.real.sort(dim=-1, stable=True)
+    errors = errors.gather(-1, by_real)
     steps = real.diff(dim=-1, prepend=real[..., :1])
-    runs = (steps > 8 * values.shape[-1] * torch.finfo(real.dtype).eps).cumsum(-1)
+    runs = (steps > 8 * values.shape[-1] * errors.maximum(errors.roll(1, -1))).cumsum(-1)
     by_imaginary = values.imag.gather(-1, by_real).argsort(dim=-1, stable=True)
     by_run = runs.gather(-1, by_imaginary).argsort(dim=-1, stable=True)
     return by_real.gather(-1, by_imaginary.gather(-1, by_run))
 
 
-def eig(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def eigenpairs(a: Tensor, with_vectors: bool) -> tuple[Tensor, Tensor | None, Tensor]:
     """For a constant matrix of size one: the values, unit vectors, and where they weren't found."""
     t, z, failed = schur_form(a)
-    values, vectors = as_pairs(diagonal(t))[..., 0], matmul(z, triangular_eigenvectors(t))
-    order = eigenvalue_order(values)
-    vectors = vectors.gather(-2, order[..., None, :, None].expand_as(vectors))
+    values, weights = as_pairs(diagonal(t))[..., 0], modulus(z)
+    errors = torch.finfo(a.dtype).eps * _diagonal_of_product(weights.mT, modulus(a), weights)
+    order = _order(values, errors)
+    if not with_vectors:
+        return values.gather(-1, order), None, failed
+    vectors = matmul(z, eigenvectors_of_triangle(t, errors))
+    vectors = vectors.take_along_dim(order[..., None, :, None], -2)
     return values.gather(-1, order), vectors / norm(vectors, (-3, -1)), failed
 
 
-class _Eigenpairs(torch.autograd.Function):
+def uncertainty(a: Tensor, values: Tensor, v: Tensor) -> Tensor:
+    """How far each computed eigenvalue may be off, to first order: from its own residual."""
+    left = inverse(v)[0]
+    residual = matmul(a, v) - hamilton(v, _as_quaternions(values)[..., None, :, :])
+    rounding = _diagonal_of_product(modulus(left), modulus(a), modulus(v))
+    shift = modulus(hamilton(left.transpose(-3, -2), residual).sum(-3))
+    return (4 * (shift + torch.finfo(a.dtype).eps * rounding)).nan_to_num(torch.inf)
+
+
+def _as_quaternions(values: Tensor) -> Tensor:
+    return from_pairs(torch.stack((values, torch.zeros_like(values)), -1))
+
+
+def _over_gaps(pairs: Tensor, divisors: Tensor, is_real: Tensor) -> Tensor:
+    """X's diagonal only scales a vector: by a complex number, or by any if its value is real."""
+    eye = torch.eye(is_real.shape[-1], dtype=torch.bool, device=pairs.device)[..., None]
+    is_gauge = eye & torch.stack((torch.ones_like(is_real), is_real), -1)[..., None, :, :]
+    ignored = is_gauge | ((pairs == 0) & (divisors == 0))
+    return torch.where(ignored, 0, pairs * _reciprocal(torch.where(ignored, 1, divisors)))
+
+
+def _along(v: Tensor, change: Tensor) -> Tensor:
+    """The part of a change that would alter the vectors' norm of 1."""
+    return v * (v * change).sum((-3, -1), keepdim=True)
+
+
+def _without_kink(slopes: Tensor, is_real: Tensor) -> Tensor:
+    """At a real value the imaginary part has a kink, as a modulus has at zero."""
+    return torch.complex(slopes.real, slopes.imag * ~is_real)
+
+
+class _Eigenpairs:
     """With P = V⁻¹ dA V and dV = V X, the pairs of P are those of X times the ``gaps``."""
 
-    generate_vmap_rule = True
-
     @staticmethod
-    def forward(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(a: Tensor, values: Tensor, vectors: Tensor, is_real: Tensor) -> Any:
         return values.clone(), vectors.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
-        ctx.save_for_backward(*output)
+    def save(inputs: Any, output: Any) -> Any:
+        return (*output, inputs[3]), ()
 
     @staticmethod
-    def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> tuple[Tensor | None, ...]:
-        values, v = ctx.saved_tensors
-        n = values.shape[-1]
-        along = (v * grad_vectors).sum((-3, -1), keepdim=True)  # which the norm of 1 rules out
-        pairs = as_pairs(matmul_AhB(v, grad_vectors - v * along))
-        # On the diagonal, X only turns a vector: by a complex unit, or by any if its value is real.
-        is_real = values.imag <= 8 * n * torch.finfo(v.dtype).eps
-        is_gauge = torch.stack((torch.ones_like(is_real), is_real), -1)[..., None, :, :]
-        is_gauge = is_gauge & torch.eye(n, dtype=torch.bool, device=v.device)[..., None]
-        divisors = gaps(values).conj()
-        ignored = is_gauge | ((pairs == 0) & (divisors == 0))
-        pairs = torch.where(ignored, 0, pairs / torch.where(ignored, 1, divisors))
-        # At a real value the imaginary part has a kink, as a modulus has at zero.
-        slopes = torch.diag_embed(torch.complex(grad_values.real, grad_values.imag * ~is_real))
-        middle = from_pairs(pairs + torch.stack((slopes, torch.zeros_like(slopes)), -1))
-        return solve(adjoint(v), matmul_ABh(middle, v))[0], None, None
+    def backward(needed: Any, saved: Any, grad_values: Tensor, grad_vectors: Tensor) -> Any:
+        values, v, is_real = saved
+        pairs = as_pairs(matmul_AhB(v, grad_vectors - _along(v, grad_vectors)))
+        middle = from_pairs(_over_gaps(pairs, gaps(values).conj(), is_real))
+        middle = middle + _as_quaternions(torch.diag_embed(_without_kink(grad_values, is_real)))
+        return solve(adjoint(v), matmul_ABh(middle, v))[0], None, None, None
+
+    @staticmethod
+    def tangent(saved: Any, change: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+        values, v, is_real = saved
+        pairs = as_pairs(solve(v, matmul(change, v))[0])
+        moved = matmul(v, from_pairs(_over_gaps(pairs, gaps(values), is_real)))
+        return _without_kink(pairs[..., 0].diagonal(0, -2, -1), is_real), moved - _along(v, moved)
 
 
-def as_eigenpairs_of(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    return _Eigenpairs.apply(a, values, vectors)
+as_eigenpairs_of = with_derivatives(_Eigenpairs)

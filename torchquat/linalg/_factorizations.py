@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from .._kernels.algebra.entrywise import from_real
 from .._kernels.algebra.matrices import adjoint, diagonal, lower_triangle
-from .._kernels.factor import factorizations, solve
+from .._kernels.factor import factorizations
+from .._kernels.factor.cholesky import cholesky as cholesky_kernel
 from .._kernels.factor.householder import pivot_order
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix, raise_where, results
@@ -74,7 +75,7 @@ def cholesky_ex(A: Tensor, *, upper: bool = False, check_errors: bool = False) -
     tensor(1, dtype=torch.int32)
     """
     a = matrix(A, "cholesky", square=True)
-    factor, info = solve.cholesky(adjoint(a) if upper else a)
+    factor, info = cholesky_kernel(adjoint(a) if upper else a)
     if check_errors:
         raise_where(info, "cholesky", "the matrix is not positive-definite")
     return results.linalg_cholesky_ex(

@@ -8,8 +8,9 @@ from torch import Tensor
 from .._arguments import nonnegative
 from .._kernels.algebra.matrices import adjoint, hermitian_from_lower, real_diagonal_matrix
 from .._kernels.algebra.product import matmul, matmul_AhB
+from .._kernels.factor.cholesky import cholesky
 from .._kernels.factor.factorizations import as_pseudoinverse_of
-from .._kernels.factor.solve import cholesky, solve_triangular_right
+from .._kernels.factor.solve import solve_triangular_right
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from ._inputs import (

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._kernels.algebra.embedding import to_complex
 from .._kernels.algebra.matrices import adjoint, with_real_diagonal
+from .._kernels.algebra.scaling import SHORT_SUM
 from .._kernels.factor import factorizations
 from .._kernels.factor.spectral import svd_driver
 from .._kernels.runtime.internals import in_forward_mode, order_of_func_derivative
@@ -25,14 +26,16 @@ def needs_own_derivative(a: Tensor) -> bool:
 
     Ours has no forward mode, so a first derivative in that mode stays torch's.
     """
-    if not in_forward_mode():
-        return is_tracked(a)
-    if order_of_func_derivative() > 1:
+    refuse_nested_forward_mode()
+    return is_tracked(a) and not in_forward_mode()
+
+
+def refuse_nested_forward_mode() -> None:
+    if in_forward_mode() and order_of_func_derivative() > 1:
         raise NotImplementedError(
             "the second derivative isn't implemented in forward mode for singular values and "
             "eigenvalues; use torch.func.jacrev twice"
         )
-    return False
 
 
 @linalg("linalg.svd")
@@ -62,6 +65,8 @@ def svdvals(A: Tensor, *, driver: str | None = None) -> Tensor:
     a = finite(matrix(A, "svdvals"), "svdvals")
     if needs_own_derivative(a):
         return factorizations.svd(a)[1]
+    if max(a.shape[-3:-1]) > SHORT_SUM and not in_forward_mode():  # LAPACK's sums would lose digits
+        a = factorizations.qr(a if a.shape[-3] > a.shape[-2] else adjoint(a), "r")[1]
     return _once_each(torch.linalg.svdvals(to_complex(a), driver=svd_driver(a)))
 
 

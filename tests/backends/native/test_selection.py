@@ -4,6 +4,7 @@ import torch
 import torchquat as tq
 from tests.backend_choice import every_native_path, on_both, using
 from tests.backends.cases import assert_near, draws, every_dtype
+from tests.hard import assert_interpolates
 from tests.reference import array, column_coefficients, distance, moduli, phi, row_coefficients
 from tests.samples import photograph, randn
 
@@ -85,3 +86,9 @@ def test_shortlists_end_in_dominant_rows_and_columns(path):
         core.converged
         and moduli(column_coefficients(array(A.mH), core.rows, core.cols)).max() <= 1.05
     )
+
+
+def test_many_given_rows_still_give_the_matrix_back():
+    A = randn(2000, 300, dtype=torch.float32)
+    with using("native"):
+        assert_interpolates(tq.maxvol(A, rows=torch.arange(300)), A)

@@ -29,6 +29,13 @@ def pivoted_lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @kernel
+def cholesky_factor(a: Tensor) -> tuple[Tensor, Tensor]:
+    lower, info = empty(a, *a.shape), a.new_empty(a.shape[:-3], dtype=torch.int32)
+    call("cholesky_factor", as_batch(a), as_batch(lower), as_rows(info, 1))
+    return lower, info
+
+
+@kernel
 def band_svd(a: Tensor, full: bool) -> Any:
     if a.numel() == 0:
         return NotImplemented

@@ -10,6 +10,7 @@ from ..runtime.backends import replaceable
 from ..runtime.constants import Constant
 from .embedding import sum_over_units, to_complex_constant
 from .matrices import adjoint
+from .scaling import SHORT_SUM
 
 # From this size in every dimension, eight real products and their sums beat sixteen.
 EIGHT_PRODUCTS_FROM = 160
@@ -67,6 +68,14 @@ def subtract_real_product_(target: Tensor, a: Tensor, b: Tensor) -> None:
         target.baddbmm_(a, b, alpha=-1)
     else:  # into a part of each matrix, torch would multiply item by item
         target -= torch.bmm(a, b)
+
+
+def long_product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b`` for batches of real matrices. BLAS may add a million terms one by one."""
+    if a.shape[2] <= SHORT_SUM:
+        return torch.bmm(a, b)
+    parts = zip(a.split(SHORT_SUM, 2), b.split(SHORT_SUM, 1), strict=True)
+    return torch.stack([torch.bmm(*pair) for pair in parts]).sum(0)
 
 
 @replaceable

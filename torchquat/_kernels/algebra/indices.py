@@ -11,7 +11,7 @@ def take_rows(a: Tensor, rows: Tensor) -> Tensor:
 
 def take_columns(a: Tensor, columns: Tensor) -> Tensor:
     """``(b, m, n, 4)`` at columns ``(b, c)``."""
-    return a.gather(2, columns[:, None, :, None].expand(-1, a.shape[1], -1, 4))
+    return a.gather(2, columns[:, None, :, None].expand(-1, a.shape[1], -1, a.shape[3]))
 
 
 def take_filled_rows(a: Tensor, rows: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Exact rescaling, so that squares neither overflow nor vanish."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from ..runtime.backends import replaceable
 from ..runtime.tracing import is_tracked
 
 MATRIX = (-3, -2, -1)
+SHORT_SUM = 2**14  # terms, which may be added one by one
 
 
 def largest_component(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
@@ -41,14 +44,24 @@ def column_scales(a: Tensor) -> Tensor:
     return scale_of(a, (-3, -1))
 
 
+def unscaled_norm(x: Tensor, dims: tuple[int, ...] = MATRIX, keepdim: bool = False) -> Tensor:
+    """The Euclidean norm of numbers of moderate size, without a derivative.
+
+    On a CPU ``vector_norm`` adds the squares one by one, and loses digits where they are many.
+    """
+    if math.prod(x.shape[dim] for dim in dims) <= SHORT_SUM:
+        return torch.linalg.vector_norm(x, dim=dims, keepdim=keepdim)
+    return x.square().sum(dims, keepdim=keepdim).sqrt_()
+
+
 def norm(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
     """The Euclidean norm over ``dims``, which are kept, at any scale."""
     scale = scale_of(x, dims)
-    if not is_tracked(x):
-        return torch.linalg.vector_norm(x / scale, dim=dims, keepdim=True) * scale
-    # torch's own norm has a wrong second derivative along the numbers that are zero.
     wide = torch.promote_types(x.dtype, torch.float32)
     squares = (x / scale).to(wide).square().sum(dims, keepdim=True)
+    if not is_tracked(x):
+        return (squares.sqrt() * scale).to(x.dtype)
+    # torch's own norm has a wrong second derivative along the numbers that are zero.
     vanishes = squares == 0
     return (torch.where(vanishes, 0.0, torch.where(vanishes, 1.0, squares).sqrt()) * scale).to(
         x.dtype

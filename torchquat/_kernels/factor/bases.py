@@ -21,9 +21,10 @@ from ..algebra.indices import take_filled_columns, take_filled_rows
 from ..algebra.matrices import identity, lower_triangle, real_diagonal_matrix, with_real_diagonal
 from ..algebra.scaling import MATRIX
 from ..runtime.operators import flatten_batch, operator, restore_batch
+from .cholesky import cholesky_of_gram
 from .householder import householder_qr
 from .pivoting import pivot_rows_, reorthogonalize, rounding_floor
-from .solve import cholesky, solve_real_diagonal
+from .solve import solve_real_diagonal
 
 
 def orthonormal_columns(a: Tensor, columns: Tensor) -> Tensor:
@@ -106,7 +107,7 @@ def cholesky_basis(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     floor = rounding_floor(rows, rows.shape[1]).double().clamp_min_(torch.finfo(a.dtype).eps)
     rows, damping = rows.double(), floor[..., None, None]
     gram = multiply_ABh(rows, rows) + damping.square() * _identities(rows)
-    t = solve_real_diagonal(cholesky(gram)[0], _identities(rows), upper=False)
+    t = solve_real_diagonal(cholesky_of_gram(gram), _identities(rows), upper=False)
     return restore_batch(
         a, multiply(t, rows).to(a.dtype), t.to(a.dtype), _has_small_values(t, damping)
     )

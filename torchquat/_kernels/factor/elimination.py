@@ -8,7 +8,7 @@ from ..algebra.embedding import scale_rows
 from ..algebra.entrywise import conjugate
 from ..algebra.indices import complete, take_rows
 from ..algebra.matrices import identity, lower_triangle, upper_triangle
-from ..algebra.scaling import column_scales
+from ..algebra.scaling import column_scales, scale_of
 from ..runtime.operators import flatten_batch, operator, restore_batch
 from .solve import solve_real_diagonal
 
@@ -25,8 +25,6 @@ class _Elimination:
         self.upper = panel.new_zeros(batch, k, k, 4)
         self.pivots = panel.new_empty(batch, k, dtype=torch.int64)
         self.free = panel.new_ones(batch, 1, 1, m, dtype=torch.bool)
-        limits = torch.finfo(panel.dtype)
-        self.negligible = limits.tiny / limits.eps
 
     def run(self, start: int, stop: int) -> None:
         if stop - start <= _GROUP:
@@ -45,14 +43,17 @@ class _Elimination:
         inverses = []
         for j in range(start, stop):
             column = self.panel[:, j : j + 1].mul_(self.free)
+            scale = scale_of(column)  # what is left of it may be far smaller than the matrix
+            column /= scale
             scores = torch.where(self.free, (column * column).sum(2, keepdim=True), -1.0)
             pivot = scores.max(3, keepdim=True).indices
             self.free.scatter_(3, pivot, False)
             pivot = self.pivots[:, j : j + 1] = pivot.view(-1, 1)
             row = self.upper[:, j : j + 1, j:stop] = panels.rows_of(self.panel[:, j:stop], pivot)
+            self.upper[:, j : j + 1, j : j + 1] *= scale
             head = row[:, :, 0]
             size = (head * head).sum(2, keepdim=True)
-            inverse = conjugate(head).div_(size.masked_fill_(size < self.negligible, torch.inf))
+            inverse = conjugate(head).div_(size.masked_fill_(size == 0, torch.inf))
             inverses.append(inverse)
             if j + 1 < stop:
                 multipliers = scale_rows(inverse, row[:, :, 1:])

@@ -10,25 +10,24 @@ from torch import Tensor
 
 from ..algebra.embedding import scale_rows, sum_over_units, to_real
 from ..algebra.entrywise import conjugate, phase
-from ..algebra.gemm import subtract_real_product_
+from ..algebra.gemm import long_product, subtract_real_product_
 from ..algebra.matrices import adjoint, diagonal, lower_triangle
-from ..algebra.scaling import column_scales, norm, scale_of
+from ..algebra.scaling import column_scales, norm, scale_of, unscaled_norm
 from ..runtime.operators import flatten_batch, operator, restore_batch
 
 _BLOCK = 24
 
 
 def reflector(x: Tensor, out: Tensor | None = None) -> Tensor:
-    """The v for which x H is zero past its first entry; both are ``(b, n, 4)``.
-
-    x is part of a matrix of size one, beside which eps² is nothing.
-    """
-    v = x.clone() if out is None else out.copy_(x)
+    """The v for which x H is zero past its first entry; both are ``(b, n, 4)``."""
+    # x may be far smaller than its matrix, and v doesn't depend on its size.
+    size = x.abs().amax((1, 2), keepdim=True).clamp_min_(torch.finfo(x.dtype).tiny)
+    v = x / size if out is None else out.copy_(x).div_(size)
     head = v.narrow(1, 0, 1)
-    # The nudge gives a zero head, or a zero row, a direction, and keeps squares from vanishing.
+    # This gives a zero head, or a zero row, a direction, and keeps squares from vanishing.
     real = head.select(2, 0)
     torch.copysign(real.abs().clamp_min_(torch.finfo(x.dtype).eps ** 2), real, out=real)
-    length = torch.linalg.vector_norm(v, dim=(1, 2), keepdim=True)
+    length = unscaled_norm(v, (1, 2), keepdim=True)
     head_length = torch.linalg.vector_norm(head, dim=2, keepdim=True)
     total = length + head_length
     head.mul_(total / head_length)
@@ -38,24 +37,24 @@ def reflector(x: Tensor, out: Tensor | None = None) -> Tensor:
 def reflect_rows_(a: Tensor, v: Tensor) -> None:
     """A ← A H."""
     flat, embedded = a.flatten(2), to_real(v.unsqueeze(1))
-    subtract_real_product_(flat, torch.bmm(embedded, flat.mT).mT, embedded)
+    subtract_real_product_(flat, long_product(embedded, flat.mT).mT, embedded)
 
 
 def reflect_columns_(a: Tensor, v: Tensor) -> None:
     """A ← H A."""
     flat = a.flatten(2)
-    combination = sum_over_units(torch.bmm(v.mT, flat).unflatten(2, (-1, 4)))
+    combination = sum_over_units(long_product(v.mT, flat).unflatten(2, (-1, 4)))
     subtract_real_product_(flat, conjugate(v), to_real(combination[:, None]))
 
 
 def _reflect_rows_by_block_(a: Tensor, block: Tensor, *, reverse: bool) -> None:
     """A ← A H₁ ⋯ Hₜ, or the reverse order, as A (I − Vᴴ T V) with T⁻¹ = I + triu(V Vᴴ, 1)."""
     flat, embedded = a.flatten(2), to_real(block)
-    gram = torch.bmm(block.flatten(2), embedded.mT).unflatten(2, (-1, 4))
+    gram = long_product(block.flatten(2), embedded.mT).unflatten(2, (-1, 4))
     inverse_t = to_real(lower_triangle(gram, -1))
     weights = torch.linalg.solve_triangular(
         inverse_t if reverse else inverse_t.mT,
-        torch.bmm(flat, embedded.mT),
+        long_product(flat, embedded.mT),
         upper=not reverse,
         left=False,
         unitriangular=True,
@@ -132,6 +131,5 @@ def pivot_order(a: Tensor) -> Tensor:
             chosen = tensor[items, pivot]
             tensor[items, pivot] = tensor[:, j].clone()
             tensor[:, j] = chosen
-        row = work[:, j, j:]
-        reflect_rows_(work[:, j:, j:], reflector(row / scale_of(row, (1, 2))))
+        reflect_rows_(work[:, j:, j:], reflector(work[:, j, j:]))
     return restore_batch(a, order)[0]

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ..algebra.embedding import to_real
-from ..algebra.gemm import multiply, multiply_ABh
+from ..algebra.gemm import long_product, multiply, multiply_ABh
 from ..algebra.indices import packed, take_filled_rows, take_slots
 from ..algebra.matrices import adjoint, identity, real_diagonal_matrix
+from ..algebra.scaling import unscaled_norm
 from ..algebra.sketch import sketch_columns, sketch_rows
 from ..runtime.backends import replaceable
-from .solve import cholesky, solve_real_diagonal
+from .cholesky import cholesky_of_gram
+from .solve import solve_real_diagonal
 
 # More pivots than _ONE_BY_ONE are found _BLOCK at a time, on a sketch of the residual.
 _ONE_BY_ONE = 64
@@ -21,11 +23,11 @@ OVERSAMPLING = 12
 
 
 def row_norms(a: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(a, dim=(-2, -1))
+    return unscaled_norm(a, (-2, -1))
 
 
 def column_norms(a: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(a, dim=(-3, -1))
+    return unscaled_norm(a, (-3, -1))
 
 
 def rounding_level(count: int, like: Tensor) -> float:
@@ -41,7 +43,7 @@ def rounding_floor(a: Tensor, count: int) -> Tensor:
 def remove_span_(a: Tensor, basis: Tensor) -> None:
     """Take from each row of A its part along the orthonormal rows of ``basis``."""
     flat, embedded = a.flatten(2), to_real(basis)
-    flat.baddbmm_(torch.bmm(embedded, flat.mT).mT, embedded, alpha=-1)
+    flat.baddbmm_(long_product(embedded, flat.mT).mT, embedded, alpha=-1)
 
 
 def _pivot_one_by_one_(
@@ -72,7 +74,7 @@ def reorthogonalize(basis: Tensor, pivots: Tensor) -> Tensor:
     """One step of Cholesky-QR, which restores what Gram–Schmidt lost of orthogonality."""
     gram = multiply_ABh(basis, basis) + real_diagonal_matrix((pivots < 0).to(basis.dtype))
     eye = identity(gram.shape[1], gram.shape[1], gram)
-    return multiply(solve_real_diagonal(cholesky(gram)[0], eye, upper=False), basis)
+    return multiply(solve_real_diagonal(cholesky_of_gram(gram), eye, upper=False), basis)
 
 
 def pivot_rows_(

@@ -47,6 +47,29 @@ def hessenberg_form(a: Tensor) -> tuple[Tensor, Tensor]:
     return restore_batch(a, upper_triangle(work, -1).mul_(scale), adjoint(rows))
 
 
+def _pair_up(points: Tensor) -> Tensor:
+    """Match each of 2n points with its nearest, and return the earlier one of each pair."""
+    taken, firsts = torch.zeros_like(points, dtype=torch.bool), []
+    for _ in range(points.shape[-1] // 2):
+        firsts.append(taken.to(torch.uint8).argmin(-1, keepdim=True))
+        taken.scatter_(-1, firsts[-1], True)
+        distances = (points - points.gather(-1, firsts[-1])).abs().masked_fill_(taken, torch.inf)
+        taken.scatter_(-1, distances.argmin(-1, keepdim=True), True)
+    return torch.cat(firsts, -1)
+
+
+def _spaces_in_lapacks_order(a: Tensor) -> Tensor:
+    """A unitary matrix whose first columns span eigenvectors, if the eigenvalues are distinct.
+
+    That order keeps the zeros and the grading of A, so small eigenvalues keep their digits.
+    """
+    values, vectors = torch.linalg.eig(to_complex(a))
+    one_of_each = _pair_up(torch.complex(values.real, values.imag.abs()))
+    q, _ = householder_qr(take_columns(from_complex_columns(vectors), one_of_each), a.shape[1])
+    is_triangular = ~lower_triangle(a, -1).flatten(1).any(1)
+    return torch.where(is_triangular[:, None, None, None], identity(a.shape[1], a.shape[1], a), q)
+
+
 def _nested_invariant_spaces(a: Tensor) -> Tensor:
     """A unitary matrix whose first columns span eigenvectors, the most independent ones first."""
     n = a.shape[1]
@@ -83,21 +106,22 @@ def _empty_triangle(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def schur_form(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """T and Z of A = Z T Zᴴ, with the standard eigenvalues on T's diagonal; and where that failed.
 
-    Each round keeps the columns that it has cleared to rounding, and at least one. Later ones may
-    fall short, as far as the eigenvectors are ill-conditioned.
+    The first round clears every column below the diagonal, unless eigenvalues repeat or the vectors
+    are ill-conditioned. Each further round starts at the first column that is left.
     """
     scale = scale_of(flatten_batch(a))
     t = (flatten_batch(a) / scale).double().contiguous()
-    n, done = t.shape[1], 0
-    z = identity(n, n, t).repeat(len(t), 1, 1, 1)
+    n = t.shape[1]
     rounding = torch.finfo(a.dtype).eps * torch.linalg.vector_norm(t, dim=MATRIX)[:, None]
-    while done < n - 1 and len(t):
-        unitary = _nested_invariant_spaces(t[:, done:, done:])
-        t[:, done:, done:] = multiply_AhB(unitary, t[:, done:, done:])
-        for matrix in (t, z):
-            matrix[:, :, done:] = multiply(matrix[:, :, done:], unitary)
-        is_cleared = (column_norms(lower_triangle(t[:, done:, done:], -1)) <= 4 * rounding).all(0)
-        done += max(int(is_cleared.cumprod(0).sum()), 1)
+    z = _spaces_in_lapacks_order(t) if t.numel() else t
+    t = multiply(multiply_AhB(z, t), z)
+    for j in range(n - 1):
+        is_left = column_norms(t[:, j + 1 :, j : j + 1])[:, 0] > 4 * rounding[:, 0]
+        if is_left.any():
+            unitary = _nested_invariant_spaces(t[is_left, j:, j:])
+            t[is_left, j:] = multiply_AhB(unitary, t[is_left, j:])
+            for matrix in (t, z):
+                matrix[is_left, :, j:] = multiply(matrix[is_left, :, j:], unitary)
     holds = (column_norms(lower_triangle(t, -1)) <= 30 * n * rounding).all(1)
     t, z = _standardized(upper_triangle(t), z)
     return restore_batch(a, t.to(a.dtype) * scale, z.to(a.dtype), ~holds)

@@ -12,7 +12,7 @@ from ..algebra import embedding
 from ..algebra.entrywise import conjugate, hamilton, phase
 from ..algebra.matrices import adjoint, diagonal, lower_triangle, upper_triangle, with_real_diagonal
 from ..algebra.product import matmul_ABh, matmul_AhB
-from ..algebra.scaling import scale_of
+from ..algebra.scaling import column_scales, scale_of
 from ..runtime.internals import in_forward_mode
 from ..runtime.tracing import is_tracked
 
@@ -53,18 +53,20 @@ def inverse(a: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _inverse(a: Tensor) -> tuple[Tensor, Tensor]:
-    scale = scale_of(a)  # complex division squares its operands
+    scale = column_scales(a)  # complex division squares its operands
     phi, info = torch.linalg.inv_ex(embedding.to_complex(a / scale))
-    return embedding.from_complex(phi) / scale, _quaternion_position(info)
+    return embedding.from_complex(phi) / scale.transpose(-3, -2), _quaternion_position(info)
 
 
 def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹ B and LAPACK's ``info``."""
-    scale = scale_of(a)
+    scale = column_scales(a)
     columns = embedding.to_complex_columns(b)
     columns = columns[(None,) * (a.ndim - b.ndim)]  # or torch may take it for a batch of vectors
     solution, info = torch.linalg.solve_ex(embedding.to_complex(a / scale), columns)
-    return embedding.from_complex_columns(solution) / scale, _quaternion_position(info)
+    return embedding.from_complex_columns(solution) / scale.transpose(-3, -2), _quaternion_position(
+        info
+    )
 
 
 class _Substitution(torch.autograd.Function):
@@ -119,12 +121,3 @@ def solve_triangular(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -
 def solve_triangular_right(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -> Tensor:
     """B A⁻¹, reading one triangle of A."""
     return adjoint(solve_triangular(adjoint(a), adjoint(b), upper=not upper, unit=unit))
-
-
-def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factor of the Hermitian matrix in A's lower triangle, and LAPACK's ``info``."""
-    factor, info = torch.linalg.cholesky_ex(embedding.to_complex(with_real_diagonal(a)))
-    lower = embedding.from_complex(factor)
-    # Rounding gives a small pivot a vector part. A unit factor removes it and keeps L Lᴴ.
-    lower = hamilton(lower, conjugate(phase(diagonal(lower)))[..., None, :, :])
-    return with_real_diagonal(lower), _quaternion_position(info)

@@ -108,38 +108,35 @@ def as_eigenvalues_of(a: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
     return _Values.apply(a, vectors, values, adjoint(vectors), False)
 
 
-class SecondDerivativeGuard:
-    """Makes a second derivative through ``watch(a)`` raise, once it has been given a ``reason``.
-
-    The reason may come from what is computed from the watched matrix, so it is set afterwards.
-    """
-
-    reason: str | None = None
-
-    def watch(self, a: Tensor) -> Tensor:
-        return _FirstOrderOnly.apply(a, self)
-
-
 class _Refusal(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(grad: Tensor, guard: SecondDerivativeGuard) -> Tensor:
+    def forward(grad: Tensor, reason: str) -> Tensor:
         return grad.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.guard = inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.reason = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> Any:
-        raise RuntimeError(f"the second derivative isn't implemented {ctx.guard.reason}")
+        raise RuntimeError(f"the second derivative isn't implemented {ctx.reason}")
 
 
 class _FirstOrderOnly(_Refusal):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _Refusal.apply(grad, ctx.guard) if ctx.guard.reason else grad, None
+        return _Refusal.apply(grad, ctx.reason), None
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, _: None) -> Tensor:
+        return _Refusal.apply(change, ctx.reason)
+
+
+def first_order_only(a: Tensor, reason: str) -> Tensor:
+    """A copy of ``a``, whose derivative raises if it is differentiated."""
+    return _FirstOrderOnly.apply(a, reason)
 
 
 class _NoDerivative(torch.autograd.Function):

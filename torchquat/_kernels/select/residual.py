@@ -4,13 +4,12 @@ That error is ‖A‖² − ‖P_C A P_R‖². With the rows fixed, the columns 
 they can, and the other way round; so the two sides alternate.
 """
 
-import torch
 from torch import Tensor
 
 from ..algebra.gemm import multiply, multiply_ABh, multiply_AhB
 from ..algebra.indices import take_columns, take_filled_rows, take_rows
 from ..algebra.matrices import adjoint
-from ..algebra.scaling import MATRIX
+from ..algebra.scaling import unscaled_norm
 from ..factor.bases import damped_basis, orthonormalize_rows
 from ..factor.subspace import leading_bases
 from ..runtime.backends import replaceable
@@ -28,7 +27,7 @@ def _error(a: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     thin = adjoint(take_columns(a, columns)), take_rows(a, rows)
     p, q = (damped_basis(x, x[:, :, :0])[0] for x in thin)
     approximation = multiply(multiply_AhB(p, multiply(p, multiply_ABh(a, q))), q)
-    return torch.linalg.vector_norm(approximation.sub_(a), dim=MATRIX)
+    return unscaled_norm(approximation.sub_(a))
 
 
 @replaceable

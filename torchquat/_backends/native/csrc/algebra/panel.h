@@ -65,6 +65,12 @@ struct Panel {
     for_packs([](Pack<T>& pack, Index, Index) { pack = Pack<T>(); });
   }
 
+  void clear_above(Index row) const {
+    block_range(0, row / lanes<T>).clear();
+    for (Index j = 0; j < columns; ++j) {
+      for (Index i = row / lanes<T> * lanes<T>; i < row; ++i) set(i, j, {});
+    }
+  }
   void assign(Panel source) const {
     for_packs([&](Pack<T>& pack, Index b, Index j) { pack = source(b, j); });
   }
@@ -145,6 +151,21 @@ T largest_component(Panel<T> panel) {
   panel.for_packs(
       [&](Pack<T>& pack, Index, Index) { size = larger(size, largest_component(pack)); });
   return lane_max(size);
+}
+
+// Brings the matrix to size one without rounding, and returns what it was divided by.
+template <class T>
+T scale_to_one(Panel<T> work) {
+  const T scale = power_of_two(largest_component(work));
+  work.scale(1 / scale);
+  return scale;
+}
+
+// A vector may be far smaller than its matrix. If its `squares` are about to underflow, this
+// brings it to size one, and returns what it was divided by.
+template <class T>
+T rescale_if_tiny(Panel<T> vector, T squares) {
+  return squares < negligible<T> / epsilon<T> ? scale_to_one(vector) : 1;
 }
 
 template <class T>

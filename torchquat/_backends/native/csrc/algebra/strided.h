@@ -179,10 +179,22 @@ void write_block(const Panel<T> panel, const Strided<T> a) {
   }
 }
 
+// Calls visit(piece of a, piece of panel) on each block. A long one goes in parts, between which
+// the call can be interrupted.
+template <class T, class F>
+void for_blocks(Strided<T> a, Panel<T> panel, const F& visit) {
+  constexpr Index width = 1 << 12;
+  for (Index j = 0; j < a.columns; j += width) {
+    const Strided<T> part = a.column_range(j, j + width);
+    const Panel<T> columns = panel.column_range(j, j + part.columns);
+    for_each(panel.blocks(), part.columns,
+             [&](Index b) { visit(part.block_range(b, b + 1), columns.block_range(b, b + 1)); });
+  }
+}
+
 template <class T>
 void read(Strided<T> a, Panel<T> panel) {
-  for_each(panel.blocks(), a.columns,
-           [&](Index b) { read_block(a.block_range(b, b + 1), panel.block_range(b, b + 1)); });
+  for_blocks(a, panel, [](Strided<T> from, Panel<T> to) { read_block(from, to); });
 }
 
 template <class T>
@@ -194,8 +206,7 @@ OwnedPanel<T> read(Strided<T> a, Order order = Order::by_blocks) {
 
 template <class T>
 void write(Panel<T> panel, Strided<T> a) {
-  for_each(panel.blocks(), a.columns,
-           [&](Index b) { write_block(panel.block_range(b, b + 1), a.block_range(b, b + 1)); });
+  for_blocks(a, panel, [](Strided<T> to, Panel<T> from) { write_block(from, to); });
 }
 
 // Calls visit(panel, first_row, first_column) on copies of the pieces of a matrix, one by one.

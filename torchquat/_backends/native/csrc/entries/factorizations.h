@@ -3,6 +3,7 @@
 
 #include "factor/bands.h"
 #include "factor/basis.h"
+#include "factor/cholesky.h"
 #include "factor/elimination.h"
 #include "factor/hessenberg.h"
 #include "factor/schur.h"
@@ -26,7 +27,7 @@ TORCHQUAT_EXPORT Status householder_qr(const Caller& caller, const Array& a, con
     OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
     const std::vector<T> scales = scale_columns_to_one(work);
     const Strided<T> upper(r, item);
-    std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
+    fill(upper.column_range(0, upper.rows), zero);
     const auto phases = triangularize(work, [&](Index i, Index j, const Quaternion<T>& entry) {
       upper.set(i, j, entry * scales[j]);
     });
@@ -41,12 +42,22 @@ TORCHQUAT_EXPORT Status pivoted_lu(const Caller& caller, const Array& a, const A
     OwnedPanel<T> work = read(Strided<T>(a, item), Order::by_columns);
     const std::vector<T> scales = scale_columns_to_one(work);
     const Strided<T> upper(u, item);
-    std::fill_n(upper.data, 4 * upper.rows * upper.columns, zero);
+    fill(upper.column_range(0, upper.rows), zero);
     order.write_indices(item, eliminate(work, [&](Index i, Index j, const Quaternion<T>& entry) {
                           upper.set(i, j, entry * scales[j]);
                         }));
     for (Index j = 0; j < upper.rows; ++j) work.set(j, j, one<T>);
     write(work.column_range(0, upper.rows), Strided<T>(l, item));
+  });
+}
+
+TORCHQUAT_EXPORT Status cholesky_factor(const Caller& caller, const Array& a, const Array& l,
+                                        const Array& info) {
+  return run_batch(caller, a, a.size[1] / 4, [&](auto zero, Index item) {
+    using T = decltype(zero);
+    OwnedPanel<T> work = read(Strided<T>(a, item));
+    *info.item<int>(item) = factor_cholesky(work);
+    write(work, Strided<T>(l, item));
   });
 }
 

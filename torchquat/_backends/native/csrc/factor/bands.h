@@ -5,14 +5,6 @@
 
 namespace torchquat {
 
-// Brings the matrix to size one without rounding, and returns what it was divided by.
-template <class T>
-T scale_to_one(Panel<T> work) {
-  const T scale = power_of_two(largest_component(work));
-  work.scale(1 / scale);
-  return scale;
-}
-
 template <class T>
 void write_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& phases,
                    Strided<T> out) {

@@ -18,7 +18,8 @@ class LeftEigenpair {
   using Complex = std::complex<double>;
 
  public:
-  explicit LeftEigenpair(const TwoByTwo<T>& m) {
+  explicit LeftEigenpair(TwoByTwo<T> m) {
+    const T stretch = balance(m);
     T size = 0;
     for (int i = 0; i < 4; ++i) size = std::max(size, largest_component(m[i / 2][i % 2]));
     const T scale = power_of_two(size);
@@ -44,6 +45,7 @@ class LeftEigenpair {
       const Complex a = rotations_[3][2 * j], b = rotations_[3][2 * j + 1];
       row[j] = {T(a.real()), T(a.imag()), T(b.real()), T(b.imag())};
     }
+    row[1] = row[1] / stretch;
   }
 
   T real, imaginary;
@@ -57,6 +59,19 @@ class LeftEigenpair {
     int upper, lower;
     Complex c, s;
   };
+
+  // M ← D⁻¹ M D for D = diag(1, s), and returns s. The larger entry off the diagonal shrinks only
+  // as far as M's norm does, so that the vector stays accurate for the M that was given.
+  static T balance(TwoByTwo<T>& m) {
+    const T upper = modulus(m[0][1]), lower = modulus(m[1][0]);
+    const T goal =
+        std::max({std::sqrt(upper) * std::sqrt(lower), modulus(m[0][0]), modulus(m[1][1])});
+    const T factor = power_of_two(std::max(T(1), std::max(upper, lower) / goal));
+    const T stretch = upper > lower ? 1 / factor : factor;
+    m[0][1] = m[0][1] * stretch;
+    m[1][0] = m[1][0] / stretch;
+    return stretch;
+  }
 
   void embed(const Quaternion<T>& q, int i, int j) {
     const Complex a(q.w, q.x), b(q.y, q.z);

@@ -37,11 +37,12 @@ Indices eliminate(Panel<T> work, const F& take) {
   for (Index first = 0; first < steps; first += group) {
     const Index last = std::min(steps, first + group);
     for (Index j = first; j < last; ++j) {
+      const T scale = rescale_if_tiny(work.column(j), squared_norm(work.column(j)));
       const Index pivot = std::max(j, squared_lengths(work.column(j)).best());
       work.swap_rows(j, pivot);
       std::swap(order[j], order[pivot]);
       const Quaternion<T> head = work.get(j, j);
-      take(j, j, head);
+      take(j, j, head * scale);
       work.set(j, j, {});
       work.column(j).from_row(j).scale(inverse_or_zero(head));
       update(j, j + 1, j + 1, last);

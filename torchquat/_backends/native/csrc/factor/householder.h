@@ -24,12 +24,13 @@ struct Reflection {
 // image.
 template <class T>
 Quaternion<T> make_reflector(Panel<T> column, Index first) {
-  column.block_range(0, first / lanes<T>).clear();
-  for (Index i = first / lanes<T> * lanes<T>; i < first; ++i) column.set(i, 0, {});
-  const Reflection<T> reflection(column.get(first, 0), squared_norm(column.from_row(first)));
+  column.clear_above(first);
+  const Panel<T> tail = column.from_row(first);
+  const T squares = squared_norm(tail), scale = rescale_if_tiny(tail, squares);
+  const Reflection<T> reflection(column.get(first, 0), scale == 1 ? squares : squared_norm(tail));
   column.set(first, 0, reflection.head);
-  column.from_row(first).scale(reflection.factor);
-  return reflection.image;
+  tail.scale(reflection.factor);
+  return reflection.image * scale;
 }
 
 // P ← H P, for a v that starts at row `first`, on the present thread.
@@ -45,9 +46,15 @@ class RowReflector {
   RowReflector(Panel<T> panel, Index i)
       : size_(panel.columns), data_(allocate<Quaternion<T>>(2, size_)) {
     Quaternion<T>* const v = data_.get();
-    double squared_length = 0;
+    T largest = 0;
     for (Index j = 0; j < size_; ++j) {
       v[j] = conjugate(panel.get(i, j));
+      largest = larger(largest, largest_component(v[j]));
+    }
+    const T scale = largest < epsilon<T> ? power_of_two(largest) : 1;
+    double squared_length = 0;
+    for (Index j = 0; j < size_; ++j) {
+      v[j] = v[j] * (1 / scale);
       squared_length += squared_modulus(v[j]);
     }
     const Reflection<T> reflection(v[0], T(squared_length));
@@ -56,7 +63,7 @@ class RowReflector {
       v[j] = v[j] * reflection.factor;
       v[size_ + j] = -conjugate(v[j]);
     }
-    image = conjugate(reflection.image);
+    image = conjugate(reflection.image) * scale;
   }
 
   const Quaternion<T>& operator[](Index j) const { return data_[j]; }
@@ -125,7 +132,7 @@ std::vector<Quaternion<T>> triangularize(Panel<T> work, const F& take) {
     }
     reflect(first, last, work.columns);
   }
-  for (Index j = steps; j < work.columns; ++j) take_column(j, steps);
+  for_each(work.columns - steps, steps, [&](Index j) { take_column(steps + j, steps); });
   return phases;
 }
 

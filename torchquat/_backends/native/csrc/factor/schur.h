@@ -46,14 +46,13 @@ class QrIteration {
  public:
   // Z collects the reflectors, from the right.
   QrIteration(Strided<T> h, Panel<T> z, T norm)
-      : h_(h), z_(z), n_(h.rows), rounding_(epsilon<T> * norm / std::sqrt(T(n_))) {}
+      : h_(h), z_(z), n_(h.rows), size_(norm / std::sqrt(T(n_))) {}
 
   // Returns whether H has become triangular.
   bool run() {
     Index stalls = 0, sweeps_left = 30 * std::max<Index>(n_, 10);
     for (Index last = n_ - 1; last > 0;) {
-      // In a cluster as narrow as rounding, shifts can't see what is left to remove.
-      const Index first = deflate_above(last, rounding_ * (1 + std::min<Index>(stalls / 4, 16)));
+      const Index first = deflate_above(last, stalls);
       if (first == last) {
         --last;
         stalls = 0;
@@ -76,6 +75,8 @@ class QrIteration {
   }
 
  private:
+  // After so many sweeps without a deflation, the rounding of the whole matrix is enough.
+  static constexpr Index patience = 12;
   // So many steps go entry by entry, near the diagonal. Then the rest of H meets them in packs.
   static constexpr Index window = 2 * lanes<T> < 16 ? 2 * lanes<T> : 16;
 
@@ -85,10 +86,29 @@ class QrIteration {
     return {{{h_.get(i, i), h_.get(i, i + 1)}, {h_.get(i + 1, i), h_.get(i + 1, i + 1)}}};
   }
 
+  // Whether the entry left of the diagonal in row i moves no eigenvalue by more than its own
+  // rounding. These are LAPACK's tests, the second by Ahues and Tisseur.
+  bool is_negligible(Index i, Index stalls) const {
+    const T entry = below_diagonal(i);
+    if (entry < negligible<T>) return true;
+    // In a cluster as narrow as rounding, shifts can't see what is left to remove.
+    const T slack = epsilon<T> * (1 + std::min<Index>(stalls / 4, 16));
+    if (stalls >= patience && entry <= slack * size_) return true;
+    const auto [upper, lower] = corner(i - 1);
+    const T a = modulus(upper[0]), d = modulus(lower[1]);
+    T beside = a + d;
+    if (beside == 0)
+      beside = (i > 1 ? below_diagonal(i - 1) : 0) + (i + 1 < n_ ? below_diagonal(i + 1) : 0);
+    if (entry > slack * beside) return false;
+    const auto height = [](const Quaternion<T>& q) { return modulus(q - one<T> * q.w); };
+    const T gap = std::abs(upper[0].w - lower[1].w) + std::abs(height(upper[0]) - height(lower[1]));
+    return stalls >= 4 || entry / beside * modulus(upper[1]) <= slack * d * (gap / beside + slack);
+  }
+
   // Zeroes the nearest negligible entry of the subdiagonal. Returns the first row below it.
-  Index deflate_above(Index last, T tolerance) {
+  Index deflate_above(Index last, Index stalls) {
     Index first = last;
-    while (first > 0 && squared_modulus(h_.get(first, first - 1)) > tolerance * tolerance) --first;
+    while (first > 0 && !is_negligible(first, stalls)) --first;
     if (first > 0) h_.set(first, first - 1, {});
     return first;
   }
@@ -164,8 +184,11 @@ class QrIteration {
   ShortReflector<T> first_reflector(Index k, T real, T imaginary) const {
     const auto [upper, lower] = corner(k);
     const Quaternion<T> a = upper[0] - one<T> * real, d = lower[1] - one<T> * real;
-    return {a * a + upper[1] * lower[0] + one<T> * (imaginary * imaginary),
-            lower[0] * a + d * lower[0], h_.get(k + 2, k + 1) * lower[0]};
+    // One factor of each product is scaled, or those of a small block would underflow.
+    const T scale = power_of_two(modulus(a) + modulus(lower[0]) + std::abs(imaginary));
+    const Quaternion<T> c = lower[0] / scale;
+    return {a * (a / scale) + upper[1] * c + one<T> * (imaginary * (imaginary / scale)),
+            c * a + d * c, h_.get(k + 2, k + 1) * c};
   }
 
   // Sends the bulge under column k − 1 one row down.
@@ -194,7 +217,7 @@ class QrIteration {
   const Strided<T> h_;
   const Panel<T> z_;
   const Index n_;
-  const T rounding_;
+  const T size_;     // of a row
   Index below_ = 0;  // the first row under the block that is being worked on
   std::vector<ShortReflector<T>> reflectors_;
   OwnedPanel<T> block_{lanes<T>, window + 2};

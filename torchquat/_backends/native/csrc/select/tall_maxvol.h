@@ -80,14 +80,22 @@ class TallMaxVol {
       found_.rows = preferred;
     }
     const auto refresh = [&] {
+      OwnedPanel<T> core = take_rows(basis, found_.rows), residual(l.rows, l.columns);
+      const Divisor<T> divisor(core);
       l.assign(basis);
-      Divisor<T>(take_rows(basis, found_.rows)).divide(l, false);
+      divisor.divide(l, false);
+      // One step of refinement, since the entries of a large core's LU factors grow.
+      residual.assign(basis);
+      multiply(l, entries_of(core), residual, Into::subtract);
+      divisor.divide(residual, false);
+      l.for_packs([&](Pack<T>& pack, Index b, Index j) { pack = pack + residual(b, j); });
     };
     for (bool restarted = false;;) {
       refresh();
       const Index before = found_.swaps;
-      if (swap(l, std::numeric_limits<T>::max())) return;
-      if (found_.swaps > before) continue;
+      const bool is_finite = swap(l, std::numeric_limits<T>::max());
+      if (found_.swaps > before) continue;  // a poor start needs many updates, and they add up
+      if (is_finite) return;
       // The coefficients of the start overflow.
       if (std::exchange(restarted, true)) return;
       l.assign(basis);
