@@ -94,3 +94,14 @@ def test_errors():
     ):
         with pytest.raises(kind, match=message):
             tq.complete(*arguments)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("kind", ["row", "column", "both", "graded"])
+def test_large_rows_and_columns_do_not_hide_the_others(dtype, kind):
+    A, rows, columns = low_rank(60, 50, 3, dtype=dtype), torch.ones(60, 1), torch.ones(50)
+    rows[7], columns[9] = (1 if kind == other else 2e4 for other in ("column", "row"))
+    sizes = torch.logspace(0, 8, 60)[:, None] if kind == "graded" else rows * columns
+    result = tq.complete(A * sizes, torch.rand(60, 50) < 0.5, 3)
+    found = phi(result.reconstruct() / sizes)
+    assert result.converged and distance(found, phi(A)) < (1e-4 if dtype == torch.float32 else 1e-8)

@@ -161,3 +161,59 @@ def test_errors_of_functions():
     ):
         with pytest.raises(error, match=message):
             tq.lsqr(operator, b, **options)
+
+
+@pytest.mark.parametrize("n", [5, 20_000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_ordinary_mistakes_in_an_adjoint_are_refused(n, dtype):
+    weights, b = randn(n, dtype=dtype).sgn(), randn(n, dtype=dtype)
+    first_is_lost = torch.arange(n) > 0
+    for product, wrong in (
+        (lambda x: x, lambda y: y - y.real),
+        (lambda x: x, lambda y: y * first_is_lost),
+        (lambda x: x, lambda y: 1.001 * y),
+        (lambda x: 2 * x + x.roll(1), lambda y: 2 * y + y.roll(1)),
+        (lambda x: weights * x, lambda y: y * weights.conj()),
+    ):
+        with pytest.raises(ValueError, match="isn't the adjoint"):
+            tq.lsqr((product, wrong), b)
+    assert tq.lsqr((lambda x: weights * x, lambda y: weights.conj() * y), b).converged
+
+
+def test_functions_with_more_rounding_than_their_dtype_are_accepted():
+    A, b = randn(30, 8, dtype=torch.float32), randn(30)
+    pair = (lambda x: A @ x.float(), lambda y: A.mH @ y.float())
+    assert tq.lsqr(pair, b, rtol=1e-4).converged
+
+
+@pytest.mark.parametrize("form", [*OTHER_FORMS, lambda A: A])
+@pytest.mark.parametrize("large", [1e7, 1e20])
+def test_a_long_column_does_not_hide_the_others(form, large):
+    sizes = torch.cat((torch.tensor([large]), torch.linspace(1, 2, 19)))
+    for A in (tq.eye(20), randn(40, 20, dtype=torch.float32)):
+        b = randn(len(A), 1, dtype=torch.float32)
+        result = tq.lsqr(form(A * sizes), b, preconditioner=None)
+        found = phi(result.solution * sizes[:, None])
+        assert result.converged and distance(found, np.linalg.pinv(phi(A)) @ phi(b)) < 1e-4
+
+
+@pytest.mark.parametrize("form", [*OTHER_FORMS, lambda A: A])
+def test_a_long_row_is_not_converged_but_an_empty_row_is(form):
+    A, b = randn(20, 20, dtype=torch.float32) + 10 * tq.eye(20), randn(20, dtype=torch.float32)
+    A[0] *= 1e8
+    result = tq.lsqr(form(A), b)
+    assert not result.converged and result.residual > 0.5
+    A[0] = 0
+    result = tq.lsqr(form(A), b)
+    assert result.converged and result.residual.item() == pytest.approx(
+        float(abs(b[0]) / b.norm()), rel=1e-4
+    )
+
+
+def test_by_default_a_dense_matrix_may_be_wide_or_singular():
+    hard = ill_conditioned(1, 40, 12, 1e5)[0]
+    for A in (randn(6, 15), torch.stack((randn(40, 3) @ randn(3, 12), 0 * hard, hard))):
+        b = randn(*A.shape[:-1], 1)
+        result = tq.lsqr(A, b, max_iter=40)
+        assert result.converged.all()
+        assert distance(phi(result.solution), np.linalg.pinv(phi(A), 1e-10) @ phi(b)) < 1e-8

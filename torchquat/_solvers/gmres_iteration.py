@@ -11,15 +11,14 @@ from torch.linalg import vector_norm
 from .._kernels.algebra import embedding
 from .._kernels.algebra.entrywise import from_real
 from .._kernels.algebra.matrices import adjoint, diagonal, transposed, upper_triangle
-from .._kernels.algebra.scaling import divide_or_zero
+from .._kernels.algebra.scaling import divide_or_zero, unscaled_norm
 from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.solve import solve_triangular
 from .system import Map, Solution
 
 
 def _length(x: Tensor) -> Tensor:
-    """Each item's norm ``(g, 1, 1)``. Unlike ``vector_norm``, a sum is accurate for millions."""
-    return x.square().sum((1, 2), keepdim=True).sqrt()
+    return unscaled_norm(x, (1, 2), keepdim=True)
 
 
 def _inner_product_table(like: Tensor) -> Tensor:

@@ -49,26 +49,28 @@ def _triangular_solves(r: Tensor) -> tuple[Map, Map]:
     return lambda v: solve(phi, v, True), lambda v: solve(phi_adjoint, v, False)
 
 
-def _from_method(method: str, A: Any, dtype: torch.dtype) -> Preconditioner | None:
+def _triangle(method: str, A: Any, dtype: torch.dtype) -> Tensor | None:
+    """The unitary factor in "maxvol"'s T changes no iterate, so R serves every method."""
     choice(method, "preconditioner", ("auto", *preconditioning.METHODS))
-    if isinstance(A, Tensor):
-        method = "rect_maxvol" if method == "auto" else method
-        return preconditioning.preconditioner(A.detach().to(dtype), method=method)
-    if method != "auto":
+    if not isinstance(A, Tensor):
+        if method == "auto":
+            return None
         raise ValueError(
             f"preconditioner {method!r} selects rows, so it needs a dense A; "
             "pass None, a matrix, or a pair of functions"
         )
-    return None
+    if method == "auto":
+        return preconditioning.automatic_triangle(A.detach().to(dtype))
+    return preconditioning.preconditioner(A.detach().to(dtype), method=method).triangle
 
 
-def _maps(preconditioner: Any, system: System, n: int) -> tuple[Map, Map]:
+def _maps(t: Any, A: Any, system: System, n: int) -> tuple[Map, Map]:
     """v → T v and v → Tᴴ v."""
-    if preconditioner is None:
+    is_factored = isinstance(t, (str, Preconditioner))
+    if is_factored:
+        t = _triangle(t, A, system.rhs.dtype) if isinstance(t, str) else t.triangle
+    if t is None:
         return torch.positive, torch.positive
-    # The unitary factor in "maxvol"'s T changes no iterate, so R serves every method.
-    is_factored = isinstance(preconditioner, Preconditioner)
-    t = preconditioner.triangle if is_factored else preconditioner
     check_kind(t, "preconditioner", with_adjoint=True)
     if isinstance(t, Matrix):
         system.require_square(t, "preconditioner", n)
@@ -93,12 +95,13 @@ def lsqr(
     to be ``(m,)`` or ``(..., m, p)``, and take and return that shape, with n rows for x.
 
     It stops when ‖r‖ ≤ rtol ‖b‖, or ‖(A T)ᴴ r‖ ≤ rtol ‖A T‖ ‖r‖, or either is down to rounding.
+    The second must also hold with the columns of A T brought to one length.
     The solution has no gradient; that of ``torch.linalg.lstsq`` has.
 
     Args:
         preconditioner: a method of ``torchquat.preconditioner``, a result of it, any invertible
-            T ``(..., n, n)`` in one of A's forms, or None. "auto" is "rect_maxvol" for a dense A,
-            and None otherwise. The methods need a tall dense A of full rank.
+            T ``(..., n, n)`` in one of A's forms, or None. The methods need a tall dense A of full
+            rank. "auto" is "rect_maxvol" for such an A, and None for any other.
         rtol: 1e-12 for float64 and 1e-6 for float32 by default.
         max_iter: the budget of each right-hand side; see ``converged``.
 
@@ -112,8 +115,6 @@ def lsqr(
     default = 1e-12 if system.rhs.dtype == torch.float64 else 1e-6
     tolerance = default if rtol is None else nonnegative(rtol, "rtol")
     max_iter = integer(max_iter, "max_iter", 0)
-    if isinstance(preconditioner, str):
-        preconditioner = _from_method(preconditioner, A, system.rhs.dtype)
     a, scale = system.operator(A, "A", system.m)
-    maps = _maps(preconditioner, system, a.column_sizes.shape[1])
+    maps = _maps(preconditioner, A, system, a.column_sizes.shape[1])
     return LSQRResult(*system.fields(Lsqr(a, system.rhs, *maps, tolerance).solve(max_iter), scale))

@@ -45,9 +45,27 @@ def _rank(a: Tensor) -> Tensor:
     return (pivot_columns(a, a.shape[2]) >= 0).sum(1)
 
 
+def _has_full_rank(balanced: Tensor, rows: Tensor) -> Tensor:
+    return _rank(take_filled_rows(balanced, rows)) == balanced.shape[2]
+
+
+@without_autograd
+def automatic_triangle(A: Tensor) -> QuaternionTensor | None:
+    """The R of "rect_maxvol". A matrix whose columns are dependent gets the identity instead."""
+    matrices = Matrices(A)
+    a, m, n = matrices.values, matrices.m, matrices.n
+    if m < n:
+        return None
+    balanced = a / column_scales(a)
+    rows = select_by_rect_maxvol(balanced, rect_goal(1.0, None, None, m, n))[0].rows
+    _, r = householder_qr(take_filled_rows(a, rows), 0)
+    is_usable = _has_full_rank(balanced, rows)[:, None, None, None]
+    return matrices.quaternions(torch.where(is_usable, r, identity(n, n, r)))
+
+
 def _require_full_rank(balanced: Tensor, rows: Tensor, method: str) -> None:
     n = balanced.shape[2]
-    if (_rank(take_filled_rows(balanced, rows)) == n).all():
+    if _has_full_rank(balanced, rows).all():
         return
     rank = int(_rank(balanced).min())
     if rank < n or "maxvol" in method:

@@ -11,7 +11,7 @@ from .._arguments import require_single_or_double
 from .._kernels.algebra.embedding import to_real
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.matrices import adjoint
-from .._kernels.algebra.scaling import largest_component, scale_of
+from .._kernels.algebra.scaling import largest_component, scale_of, unscaled_norm
 from .._kernels.algebra.sketch import uniform
 from .._kernels.factor.pivoting import column_norms
 from .._kernels.runtime.operators import flatten_batch
@@ -45,6 +45,20 @@ class Scaled(NamedTuple):
 
     apply: Map
     scale: Tensor
+
+
+def random_columns(rows: int, like: Tensor, stream: int = 0) -> Tensor:
+    """As many fixed random columns as ``like`` has. Entries have a mean square modulus of one."""
+    batch, _, p, _ = like.shape
+    numbers = uniform(rows, 4, like, stream).sub_(0.5).mul_(3**0.5)
+    return numbers[:, None].expand(batch, rows, p, 4)
+
+
+def with_rounding(apply: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A x, and the size of its rounding errors, which another multiple of x shows."""
+    image = apply(x)
+    difference = apply(x * 0.7) / 0.7 - image
+    return image, difference.abs_() + torch.finfo(x.dtype).eps * image.abs()
 
 
 def _times_few_columns(a: Tensor, v: Tensor) -> Tensor:
@@ -150,12 +164,6 @@ class System:
 
         return apply
 
-    def _probe(self, rows: int) -> Tensor:
-        """Fixed random columns, whose entries have a mean square modulus of one."""
-        batch, _, p, _ = self.rhs.shape
-        numbers = uniform(rows, 4, self.rhs).sub_(0.5).mul_(3**0.5)
-        return numbers[:, None].expand(batch, rows, p, 4)
-
     def _products(self, A: SparseMatrix) -> tuple[Product, Product]:
         A = A.detach().to(self.rhs.dtype)
         return A.__matmul__, A.mH.__matmul__
@@ -167,7 +175,7 @@ class System:
             return Scaled(functools.partial(_times_few_columns, a), scale)
         product = A.detach().to(self.rhs.dtype).__matmul__ if isinstance(A, SparseMatrix) else A
         apply = self._map(product, name, self.m)
-        scale = _apply_to_probe(apply, self._probe(self.m), name)[1]
+        scale = _apply_to_probe(apply, random_columns(self.m, self.rhs), name)[1]
         return Scaled(lambda v: apply(v) / scale, scale)
 
     def operator(self, A: Any, name: str, m: int, n: int | None = None) -> tuple[Operator, Tensor]:
@@ -178,14 +186,16 @@ class System:
             dense = Operator(lambda v: multiply(a, v), lambda u: multiply(a_adjoint, u), sizes)
             return dense, scale
         product, adjoint_product = self._products(A) if isinstance(A, SparseMatrix) else A
-        u, adjoint_name = self._probe(m), f"the adjoint of {name}"
+        u, adjoint_name = random_columns(m, self.rhs), f"the adjoint of {name}"
         v, scale = _apply_to_probe(self._map(adjoint_product, adjoint_name, n), u, adjoint_name)
         forward = self._map(product, name, m)
         backward = self._map(adjoint_product, adjoint_name, v.shape[1])
-        _require_adjoint(u, v, forward(v) / scale, name)
         # The entries of Aᴴ u are about as large as A's columns.
         sizes = torch.linalg.vector_norm(v, dim=3, keepdim=True)
-        return Operator(lambda v: forward(v) / scale, lambda u: backward(u) / scale, sizes), scale
+        scaled = Operator(lambda v: forward(v) / scale, lambda u: backward(u) / scale, sizes)
+        if not isinstance(A, SparseMatrix):
+            _require_adjoint(scaled, random_columns(v.shape[1], self.rhs, stream=1), u, name)
+        return scaled, scale
 
     def fields(self, found: Solution, scale: Tensor) -> tuple[Any, ...]:
         """The fields of a result, from the solution for A / scale."""
@@ -220,11 +230,14 @@ def _apply_to_probe(apply: Map, probe: Tensor, name: str) -> tuple[Tensor, Tenso
     return image, scale
 
 
-def _require_adjoint(u: Tensor, v: Tensor, a_v: Tensor, name: str) -> None:
-    """With v = Aᴴ u, ⟨A v, u⟩ is ⟨v, v⟩. A wrong adjoint would make LSQR stop at a wrong x."""
-    terms = a_v * u
-    mismatch = (terms.sum((1, 3)) - v.square().sum((1, 3))).abs()
-    if (mismatch > 1e-3 * terms.abs().sum((1, 3))).any():
+def _require_adjoint(a: Operator, x: Tensor, y: Tensor, name: str) -> None:
+    """⟨A x, y⟩ must be ⟨x, Aᴴ y⟩. A wrong adjoint would make LSQR stop at a wrong x."""
+    mismatch = tolerance = x.new_zeros(())
+    for sign, apply, given, other in ((1, a.forward, x, y), (-1, a.backward, y, x)):
+        image, rounding = with_rounding(apply, given)
+        mismatch = mismatch + sign * (image * other).sum((1, 3))
+        tolerance = tolerance + unscaled_norm(rounding * other, (1, 3))
+    if (mismatch.abs() > 32 * tolerance).any():
         raise ValueError(
             f"the second function of {name} isn't the adjoint of the first: it must multiply by "
             "the conjugate transpose, with the same normalization"
