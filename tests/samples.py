@@ -36,8 +36,10 @@ def photograph(name="astronaut", step=4):
     return _pixels(name)[:, ::step, ::step].clone()
 
 
-def randn(*shape, dtype=torch.float64, device="cpu"):
-    return tq.QuaternionTensor(torch.randn(*shape, 4, dtype=torch.float64).to(device, dtype))
+def randn(*shape, dtype=torch.float64, device="cpu", seed=None):
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    components = torch.randn(*shape, 4, dtype=torch.float64, generator=generator)
+    return tq.QuaternionTensor(components.to(device, dtype))
 
 
 def _unitary(rng, n):

@@ -23,7 +23,14 @@ from ._solvers.lsqr import LSQRResult, lsqr
 from ._solvers.preconditioning import Preconditioner, preconditioner
 from ._solvers.sparse import SparseMatrix
 from ._tensor import QuaternionTensor
-from ._tensor.conversions import from_complex, from_numpy, from_rgb, to_complex, to_rgb
+from ._tensor.conversions import (
+    as_quaternion,
+    from_complex,
+    from_numpy,
+    from_rgb,
+    to_complex,
+    to_rgb,
+)
 from ._tensor.factories import eye, randn, zeros
 from ._version import __version__
 
@@ -45,6 +52,7 @@ __all__ = [
     "SparseMatrix",
     "TensorCURResult",
     "__version__",
+    "as_quaternion",
     "backend",
     "block_deim",
     "complete",

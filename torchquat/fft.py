@@ -15,7 +15,8 @@ from ._kernels.algebra.entrywise import hamilton
 from ._kernels.algebra.scaling import norm as length
 from ._kernels.runtime.precision import full_precision
 from ._tensor import QuaternionTensor
-from ._tensor.operands import promote
+from ._tensor.conversions import as_quaternion
+from ._tensor.dispatch import implements
 
 __all__ = ["fft", "fft2", "fftn", "fftshift", "ifft", "ifft2", "ifftn", "ifftshift"]
 
@@ -26,9 +27,7 @@ _Ints = int | Sequence[int] | None
 def _components(input: Tensor) -> Tensor:
     if not isinstance(input, Tensor):
         raise TypeError(f"input must be a QuaternionTensor or a tensor, not {type(input).__name__}")
-    if not (input.is_floating_point() or input.is_complex()):
-        input = input.to(torch.get_default_dtype())
-    return promote(input)[0]
+    return as_quaternion(input).components
 
 
 def _unit(axis: _Axis, like: Tensor) -> Tensor:
@@ -95,6 +94,7 @@ def _transform(
     return QuaternionTensor(torch.view_as_real(spectra).flatten(-2) @ frame)
 
 
+@implements("fft.fft")
 def fft(
     input: Tensor,
     n: int | None = None,
@@ -113,6 +113,7 @@ def fft(
     return _transform(torch.fft.fftn, input, None if n is None else (n,), dim, norm, axis, side)
 
 
+@implements("fft.ifft")
 def ifft(
     input: Tensor,
     n: int | None = None,
@@ -131,6 +132,7 @@ def ifft(
     return _transform(torch.fft.ifftn, input, None if n is None else (n,), dim, norm, axis, side)
 
 
+@implements("fft.fft2")
 def fft2(
     input: Tensor,
     s: Sequence[int] | None = None,
@@ -149,6 +151,7 @@ def fft2(
     return _transform(torch.fft.fftn, input, s, dim, norm, axis, side)
 
 
+@implements("fft.ifft2")
 def ifft2(
     input: Tensor,
     s: Sequence[int] | None = None,
@@ -167,6 +170,7 @@ def ifft2(
     return _transform(torch.fft.ifftn, input, s, dim, norm, axis, side)
 
 
+@implements("fft.fftn")
 def fftn(
     input: Tensor,
     s: Sequence[int] | None = None,
@@ -184,6 +188,7 @@ def fftn(
     return _transform(torch.fft.fftn, input, s, dim, norm, axis, side)
 
 
+@implements("fft.ifftn")
 def ifftn(
     input: Tensor,
     s: Sequence[int] | None = None,
@@ -205,7 +210,7 @@ def ifftn(
 def fftshift(input: Tensor, dim: _Ints = None) -> QuaternionTensor:
     """Move the zero frequency to the middle of the dimensions ``dim``, by default all.
 
-    >>> tq.fft.fftshift(tq.zeros(3) + torch.arange(3)).real
+    >>> tq.fft.fftshift(torch.arange(3)).real
     tensor([2., 0., 1.])
     """
     x = _components(input)
@@ -215,7 +220,7 @@ def fftshift(input: Tensor, dim: _Ints = None) -> QuaternionTensor:
 def ifftshift(input: Tensor, dim: _Ints = None) -> QuaternionTensor:
     """The inverse of ``fftshift``.
 
-    >>> tq.fft.ifftshift(tq.zeros(3) + torch.arange(3)).real
+    >>> tq.fft.ifftshift(torch.arange(3)).real
     tensor([1., 2., 0.])
     """
     x = _components(input)

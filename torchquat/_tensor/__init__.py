@@ -9,6 +9,7 @@ from . import (  # noqa: F401  (fill the table)
     indexing,
     lifecycle,
     losses,
+    parameters,
     products,
     reductions,
     shapes,

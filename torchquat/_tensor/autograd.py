@@ -13,8 +13,8 @@ from .lifecycle import plain
 from .operands import like
 
 
-@forwards("grad", "data")
-def _attribute(access: Callable[..., Any], self: QuaternionTensor, *value: Any) -> Any:
+@forwards("grad")
+def _gradient(access: Callable[..., Any], self: QuaternionTensor, *value: Any) -> Any:
     if value:
         return access(self.components, None if value[0] is None else like(value[0], self))
     found = access(self.components)

@@ -12,7 +12,34 @@ from .._kernels.algebra import embedding
 from .._kernels.algebra.pixels import to_unit_range
 from ..io._pictures.pil_images import picture_to_pixels
 from .core import QuaternionTensor
-from .operands import components_of
+from .operands import as_components, components_of
+
+
+def as_quaternion(x: Any) -> QuaternionTensor:
+    """A real or complex tensor, array or number as quaternions of the same shape.
+
+    A complex number becomes a + b i. Integers take the default dtype, and gradients flow to ``x``.
+    A ``QuaternionTensor`` is returned as it is. For components ``(..., 4)``, use the class itself.
+
+    >>> tq.as_quaternion([1, 2 + 3j])
+    quaternion([1+0i+0j+0k, 2+3i+0j+0k])
+    """
+    if isinstance(x, QuaternionTensor):
+        return x
+    if isinstance(x, np.ndarray | np.generic):
+        if x.dtype.name == "quaternion":
+            return from_numpy(x)
+        x = np.array(x, x.dtype.newbyteorder("="), order="C")  # torch takes no negative strides
+    try:
+        x = x if isinstance(x, Tensor) else torch.as_tensor(x)
+    except (TypeError, RuntimeError):
+        raise TypeError(
+            f"x must be a tensor, an array or numbers, not this {type(x).__name__}; "
+            "to join QuaternionTensors, use torch.stack"
+        ) from None
+    if not (x.is_floating_point() or x.is_complex()):
+        x = x.to(torch.get_default_dtype())
+    return QuaternionTensor(as_components(x, x.dtype.to_real(), x.device).contiguous())
 
 
 def from_rgb(image: Tensor | Image.Image) -> QuaternionTensor:

@@ -13,11 +13,15 @@ from .._kernels.runtime.internals import (
     collate_tensor_fn,
     default_collate_fn_map,
     in_function_forward,
+    is_under_func_transform,
     storageless_tensor,
+    without_subclass_overrides,
 )
 from .._kernels.runtime.tracing import not_compiled
 from . import arrays, boundary
-from .dispatch import TABLE, builtin, unsupported
+from .dispatch import TABLE, builtin, not_for_func_transforms, unsupported
+from .optimizers import step_on_components
+from .out_argument import call_with_out
 from .printing import format_quaternions
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -78,7 +82,18 @@ class QuaternionTensor(Tensor):
         if history is not self._history:
             self._history = history
             boundary.link(self, self._components)
+            if history is True and not isinstance(self._components, torch.nn.Parameter):
+                step_on_components(QuaternionTensor)
         return self
+
+    def _refitted(self) -> "QuaternionTensor":
+        """To be called after the components have taken another shape, dtype or device."""
+        with without_subclass_overrides():
+            self.data = storageless_tensor(
+                type(self), self._components.shape[:-1], self._components
+            )
+        self._history = None
+        return self._relinked()
 
     def __init__(self, components: Tensor) -> None:
         pass
@@ -145,17 +160,18 @@ class QuaternionTensor(Tensor):
     def __torch_function__(
         cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        implementation = TABLE.get(func) or builtin(func)
         if not kwargs:
-            return implementation(*args)
-        if kwargs.pop("out", None) is not None:
-            raise TypeError("out= isn't supported for quaternions; assign the result, or use copy_")
+            return (TABLE.get(func) or builtin(func))(*args)
+        if (out := kwargs.pop("out", None)) is not None:
+            return call_with_out(func, args, kwargs, out, QuaternionTensor)
         if not args and "input" in kwargs and "condition" not in kwargs:
             args = (kwargs.pop("input"),)
-        return implementation(*args, **kwargs)
+        return (TABLE.get(func) or builtin(func))(*args, **kwargs)
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        if is_under_func_transform():  # it has hidden the class from __torch_function__
+            raise not_for_func_transforms()
         if func is torch.ops.aten.add.Tensor:  # autograd sums the gradients of one wrapper
             return TABLE[torch.add](*args, **(kwargs or {}))
         if func is torch.ops.aten.detach.default:  # a Function saves or detaches a result
@@ -176,22 +192,19 @@ class QuaternionTensor(Tensor):
         return format_quaternions(self.components, spec)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
+        if getattr(self, PARAMETER_FLAG, False):
+            return torch.nn.Parameter, (self.detach(), self.requires_grad)
         return QuaternionTensor, (self.components,)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "QuaternionTensor":
-        return QuaternionTensor(copy.deepcopy(self.components, memo))
+        twin = QuaternionTensor(copy.deepcopy(self.components, memo))
+        if getattr(self, PARAMETER_FLAG, False):
+            setattr(twin, PARAMETER_FLAG, True)
+        return twin
 
 
 def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:
     return QuaternionTensor(collate_tensor_fn([item.components for item in batch], **options))
 
 
-def _refuse_parameter(self: QuaternionTensor, value: bool) -> None:
-    raise TypeError(
-        "a QuaternionTensor can't be an nn.Parameter, since optimizers work on real numbers: "
-        "keep weight = nn.Parameter(q.components), and use QuaternionTensor(weight) in forward"
-    )
-
-
-setattr(QuaternionTensor, PARAMETER_FLAG, property(lambda self: False, _refuse_parameter))
 default_collate_fn_map[QuaternionTensor] = _collate

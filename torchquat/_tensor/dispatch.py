@@ -16,9 +16,14 @@ NAMES: set[str] = set()
 # Given a list, some Python functions of torch go straight to an unlisted builtin of their name.
 BUILTINS: dict[str, Callable[..., Any]] = {}
 
+# torch's orthogonal parametrization suits quaternions, if it is told two things. They are complex,
+# since its map for real matrices is wrong for them. And its transpose is the adjoint, since only
+# that turns orthonormal columns of quaternions into orthonormal rows.
+ORTHOGONAL = "torch.nn.utils.parametrizations"
+
 PLAIN_ROUTE = (
-    "keep a QuaternionTensor's .components in buffers, and pass plain tensors in and out; "
-    "the layers of torchquat.nn take plain (N, 4·C, H, W) tensors"
+    "call torchquat.nn.real_parameters(module) first, which stores the quaternions as real "
+    "tensors, and pass plain tensors in and out"
 )
 # Operators, private functions and questions about memory.
 _CALLED_BY_TOOLS = re.compile(r"^(aten|c10d)\.|(^|\.)_[a-z]|storage|stride")
@@ -74,6 +79,14 @@ def builtin(function: Any) -> Callable[..., Any]:
 def name_of(function: Any) -> str:
     name = torch.overrides.resolve_name(function) or getattr(function, "__name__", function)
     return str(name).removesuffix(".__get__")
+
+
+def not_for_func_transforms() -> RuntimeError:
+    """Not a TypeError, which torch's operators would replace with one of their own."""
+    return RuntimeError(
+        "torch.func's transforms can't take or return a QuaternionTensor; pass its .components, "
+        "and wrap them in QuaternionTensor inside the function"
+    )
 
 
 def unsupported(function: Any) -> TypeError:

@@ -184,3 +184,18 @@ def _reduce_into(
 
 
 also_in_place("masked_fill", "index_add", "scatter", "scatter_reduce", "index_reduce")
+
+
+@implements("nn.functional.embedding")
+def _embedding(input: Tensor, weight: Tensor, **options: Any) -> QuaternionTensor:
+    table = components_of(weight, "weight")
+    if weight.ndim != 2:
+        raise RuntimeError(f"embedding: weight must be 2-D, not {weight.ndim}-D")
+    if options["sparse"]:
+        raise TypeError("embedding: a QuaternionTensor has no sparse gradient; use sparse=False")
+    if options["max_norm"] is not None and not (
+        options["norm_type"] == 2 and table.is_contiguous()
+    ):
+        raise TypeError("embedding: max_norm needs norm_type=2 and a contiguous quaternion weight")
+    rows = torch.nn.functional.embedding(input, table.flatten(1), **options)
+    return QuaternionTensor(rows.unflatten(-1, table.shape[1:]))

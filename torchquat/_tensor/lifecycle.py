@@ -6,10 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import BACKWARD_HOOKS, VERSION_COUNTER, without_subclass_overrides
+from .._kernels.runtime.internals import (
+    BACKWARD_HOOKS,
+    VERSION_COUNTER,
+    calling_module,
+    is_called_by_func_transform,
+    without_subclass_overrides,
+)
 from . import boundary
 from .core import QuaternionTensor
-from .dispatch import forwards, implements
+from .dispatch import ORTHOGONAL, forwards, implements, not_for_func_transforms
 from .layout import is_channels_last, pop_channels_last, to_channels_last
 from .operands import Operand
 
@@ -18,7 +24,7 @@ def plain(value: Any) -> Any:
     return value.components if isinstance(value, QuaternionTensor) else value
 
 
-@forwards("shape", "size", "ndim", "dim", "ndimension", "numel", "nelement", "__len__", "__dir__")
+@forwards("shape", "size", "ndim", "ndimension", "numel", "nelement", "__len__", "__dir__")
 @forwards(BACKWARD_HOOKS)  # torch 2.9 resets them when a Function marks the wrapper dirty
 def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     with without_subclass_overrides():
@@ -27,13 +33,31 @@ def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any
 
 @forwards(
     *("dtype", "device", "layout", "get_device", "nbytes", "data_ptr", "is_floating_point"),
-    *("is_complex", "is_conj", "is_pinned", "is_shared", "is_inference"),
+    *("is_conj", "is_pinned", "is_shared", "is_inference"),
     *("is_cpu", "is_cuda", "is_meta", "is_mps", "is_sparse", "is_nested", "is_quantized"),
-    *("is_mkldnn", "is_leaf", "retain_grad", "retains_grad"),
+    *("is_mkldnn", "retain_grad", "retains_grad"),
     VERSION_COUNTER,
 )
 def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kwargs: Any) -> Any:
     return function(plain(self), *args, **kwargs)
+
+
+@implements("dim")
+def _dim(self: QuaternionTensor) -> int:
+    if is_called_by_func_transform():  # vmap's first question
+        raise not_for_func_transforms()
+    return self.ndim
+
+
+@implements("is_complex")
+def _is_complex(input: QuaternionTensor) -> bool:
+    """False, or torch would use formulas for two components. But see ``ORTHOGONAL``."""
+    return calling_module() == ORTHOGONAL
+
+
+@implements("view_as_real")
+def _view_as_real(input: QuaternionTensor) -> Tensor:
+    return input.components
 
 
 @implements("is_contiguous")

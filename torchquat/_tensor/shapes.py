@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.entrywise import conjugate
+from .._kernels.runtime.internals import calling_module
 from .componentwise import joined, real_linear, vectorized
 from .core import QuaternionTensor
-from .dispatch import BUILTINS, forwards, implements
+from .dispatch import BUILTINS, ORTHOGONAL, forwards, implements
 from .operands import promote
 
 
@@ -75,16 +76,22 @@ def _reverse_axes(self: QuaternionTensor) -> QuaternionTensor:
     return QuaternionTensor(self.components.permute(*reversed(range(self.ndim)), -1))
 
 
+def _swap_matrix_axes(q: Tensor) -> Tensor:
+    if q.ndim < 3:
+        raise RuntimeError(f"mT and mH need a matrix or a batch of them, not {q.ndim - 1}-D")
+    return q.transpose(-3, -2)
+
+
 @implements("mT")
 def _transpose(self: QuaternionTensor) -> QuaternionTensor:
-    if self.components.ndim < 3:
-        raise RuntimeError(f"mT and mH need a matrix or a batch of them, not {self.ndim}-D")
-    return QuaternionTensor(self.components.transpose(-3, -2))
+    if calling_module() == ORTHOGONAL:
+        return _adjoint(self)
+    return QuaternionTensor(_swap_matrix_axes(self.components))
 
 
 @implements("mH", "adjoint")
 def _adjoint(input: QuaternionTensor) -> QuaternionTensor:
-    return QuaternionTensor(conjugate(_transpose(input).components))
+    return QuaternionTensor(conjugate(_swap_matrix_axes(input.components)))
 
 
 @implements("H")

@@ -6,6 +6,7 @@ torch's arguments and result fields. Functions that torch has no name for are on
 
 from torch.linalg import LinAlgError
 
+from . import _reflectors  # noqa: F401  (fills the table)
 from ._eigen import Hessenberg, Schur, eig, eigvals, hessenberg, schur
 from ._factorizations import PivotedQR, cholesky, cholesky_ex, lu, lu_factor, qr, qr_pivoted
 from ._iterative import NewtonSchulzResult, newton_schulz_pinv, svd_lowrank

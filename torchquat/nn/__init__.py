@@ -5,6 +5,7 @@ from ._componentwise import Componentwise
 from ._convolutions import Conv1d, Conv2d, ConvTranspose2d
 from ._cur import CUR
 from ._linear import Linear
+from ._real_parameters import real_parameters
 from ._spectral_norm import spectral_norm
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "Conv2d",
     "ConvTranspose2d",
     "Linear",
+    "real_parameters",
     "spectral_norm",
 ]

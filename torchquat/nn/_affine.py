@@ -9,10 +9,14 @@ from torch.nn.utils import parametrize
 from torch.types import Device
 
 from .._kernels.runtime.internals import ModuleWithConversion
+from .._tensor.lifecycle import plain
 
 
 class Affine(ModuleWithConversion):
-    """``weight`` ``(..., 4)`` multiplies from the left, and ``bias`` is ``(out, 4)``."""
+    """``weight`` ``(..., 4)`` multiplies from the left, and ``bias`` is ``(out, 4)``.
+
+    Either may be replaced by a quaternion parameter with those components.
+    """
 
     weight: Tensor
     bias: Tensor | None
@@ -31,18 +35,18 @@ class Affine(ModuleWithConversion):
 
     def _fan_in(self) -> float:
         """How many products are summed in one output."""
-        return math.prod(self.weight.shape[1:-1])
+        return math.prod(plain(self.weight).shape[1:-1])
 
     def reset_parameters(self) -> None:
         """Draw weights with E|w|² = 1 / fan-in, so that the output has the input's variance."""
-        torch.nn.init.normal_(self.weight, std=1 / math.sqrt(4 * self._fan_in()))
+        torch.nn.init.normal_(plain(self.weight), std=1 / math.sqrt(4 * self._fan_in()))
         if self.bias is not None:
             torch.nn.init.zeros_(self.bias)
 
     def _parameters_for_call(self) -> tuple[Tensor, Tensor | None]:
         """The weight, and the bias ``(4·out,)``."""
         self._refuse_real_constraints()
-        return self.weight, None if self.bias is None else self.bias.flatten()
+        return plain(self.weight), None if self.bias is None else plain(self.bias).flatten()
 
     def _refuse_real_constraints(self) -> None:
         """torch's take the stored components for the layer's matrix. Their types are private."""
@@ -53,10 +57,13 @@ class Affine(ModuleWithConversion):
                 "torch's spectral_norm normalizes the array of components, which isn't the matrix "
                 "of a quaternion layer; use torchquat.nn.spectral_norm(layer)"
             )
-        if any(hasattr(step, "orthogonal_map") for step in steps):
+        # It keeps the shape that it was made for, which ends in 4 if that was the components'.
+        shapes = [step.shape for step in steps if hasattr(step, "orthogonal_map")]
+        if shapes and shapes[0] == plain(self.weight).shape:
             raise TypeError(
                 "torch's orthogonal constrains the array of components, which isn't the matrix of "
-                "a quaternion layer; register a parametrization of your own, with torch.linalg.qr"
+                "a quaternion layer; first make the weight a quaternion parameter, with "
+                "layer.weight = nn.Parameter(QuaternionTensor(layer.weight))"
             )
 
     def _convert(self, convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch.types import Device
 
 from .._arguments import integer, nonnegative
 from .._kernels.runtime.internals import in_batch_norm_fusion
+from .._tensor.lifecycle import plain
 from ._layout import from_plain, to_plain
 
 _BATCH_AND_SPACE = (0, 2, 3)
@@ -117,6 +118,6 @@ class BatchNorm2d(torch.nn.BatchNorm2d):
                 self._track(rough + rest, variance * count / (count - 1))
         gain = (variance + self.eps).rsqrt()
         gain = (gain if self.weight is None else gain * self.weight)[:, None].expand(-1, 4)
-        offset = -rest * gain if self.bias is None else self.bias - rest * gain
+        offset = -rest * gain if self.bias is None else plain(self.bias) - rest * gain
         y = torch.addcmul(_spread(offset), shifted, _spread(gain))
         return from_plain(y.to(given.dtype), input, 2)

@@ -8,6 +8,7 @@ from torch.nn.utils import parametrize
 
 from .._arguments import integer, nonnegative
 from .._kernels.algebra.product import matmul, matmul_AhB
+from .._tensor.lifecycle import plain
 from ._affine import Affine
 from ._convolutions import ConvTranspose2d
 
@@ -31,7 +32,7 @@ class _SpectralNorm(torch.nn.Module):
         self.iterate(matrix, _FIRST_STEPS)
 
     def matrix(self, weight: Tensor) -> Tensor:
-        wide = weight.to(torch.promote_types(weight.dtype, torch.float32))
+        wide = plain(weight).to(torch.promote_types(weight.dtype, torch.float32))
         if self.transposed_groups:  # (groups·in, out, ...) to (groups·out, in, ...)
             wide = wide.unflatten(0, (self.transposed_groups, -1)).transpose(1, 2).flatten(0, 1)
         return wide.flatten(1, -2)

@@ -11,15 +11,21 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
 
-__all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_map"]
+__all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_leaves", "tree_map"]
 
 # Attributes of a tensor that torch's own tools ask for.
 BACKWARD_HOOKS, VERSION_COUNTER = "_backward_hooks", "_version"
 # ``nn.Parameter`` sets this on an instance of a subclass, and ``isinstance`` reads it.
 PARAMETER_FLAG = "_is_param"
+# LBFGS keeps its parameters here as well as in its group.
+LBFGS_PARAMETERS = "_params"
+# Functions that torch's tools call on parameters, by their names in ``torch``.
+FOREACH_PREFIX = "_foreach_"
+CAN_TAKE_DATA_OF = "_has_compatible_shallow_copy_type"
+UNSCALE_GRADIENTS = "_amp_foreach_non_finite_check_and_unscale_"
 
 
 def in_func_transform() -> bool:
@@ -88,12 +94,35 @@ def storageless_tensor(cls: Any, shape: torch.Size, like: Tensor) -> Any:
     return Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
 
 
-def _frames_of(function: Callable[..., Any]) -> Iterator[FrameType]:
+def _frames() -> Iterator[FrameType]:
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code is function.__code__:
-            yield frame
+        yield frame
         frame = frame.f_back
+
+
+def _frames_of(function: Callable[..., Any]) -> Iterator[FrameType]:
+    return (frame for frame in _frames() if frame.f_code is function.__code__)
+
+
+def calling_module() -> str:
+    """The name of the module whose code has called into this package."""
+    for frame in _frames():
+        name = frame.f_globals.get("__name__", "")
+        if not name.startswith(("torchquat.", "torch._dynamo.")):
+            return name
+    return ""
+
+
+def is_called_by_func_transform() -> bool:
+    """Whether ``torch.func`` itself is asking, and not the function that it transforms."""
+    return calling_module().startswith("torch._functorch.")
+
+
+def is_under_func_transform() -> bool:
+    """Unlike ``in_func_transform``, this holds in ``__torch_dispatch__`` too."""
+    transforms = "torch._functorch.eager_transforms", "torch._functorch.vmap"
+    return any(frame.f_globals.get("__name__") in transforms for frame in _frames())
 
 
 def weight_given_to_l1_loss() -> Tensor | None:
