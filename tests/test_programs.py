@@ -20,7 +20,7 @@ EXPERIMENTS = sorted(
 # Those that have no test of their own below.
 OTHER_EXAMPLES = sorted(
     {path.stem for path in ROOT.glob("examples/*.py")}
-    - {"distributed_maxvol", "kernel_matrix", "train_bottleneck"}
+    - {"distributed_maxvol", "kernel_matrix", "phase_retrieval", "train_bottleneck"}
 )
 
 
@@ -81,6 +81,13 @@ def test_the_distributed_example():
 def test_the_kernel_matrix_example():
     last = python("examples/kernel_matrix.py", "--size", 2000).splitlines()[-1]
     assert float(last.split("error ")[1].split()[0]) < 1e-6
+
+
+def test_the_phase_retrieval_example():
+    errors = [
+        float(line.split()[-1]) for line in python("examples/phase_retrieval.py").splitlines()
+    ]
+    assert len(errors) == 2 and max(errors) < 1e-5
 
 
 @pytest.mark.parametrize("name", OTHER_EXAMPLES)

@@ -5,6 +5,7 @@ the exponential after xₙ. μ is ``axis``: a pure ``QuaternionTensor`` or its t
 to modulus 1. By default it is i, so a real or complex input gives what ``torch.fft`` gives.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -15,6 +16,7 @@ from ._kernels.algebra.entrywise import hamilton
 from ._kernels.algebra.scaling import norm as length
 from ._kernels.runtime.precision import full_precision
 from ._tensor import QuaternionTensor
+from ._tensor.compiling import traceable
 from ._tensor.conversions import as_quaternion
 from ._tensor.dispatch import implements
 
@@ -48,8 +50,13 @@ def _unit(axis: _Axis, like: Tensor) -> Tensor:
     if mu.shape != (4,):
         raise ValueError(f"axis must be one pure quaternion or its three numbers, not {axis!r}")
     size = length(mu[1:], (0,))
-    # A real part of rounding's size, as q i q⁻¹ leaves, is no mistake.
-    if axis is not None and not (0 < size < torch.inf and mu[0].abs() <= 1e-6 * size):
+    if isinstance(axis, Tensor):
+        # A real part of rounding's size, as q i q⁻¹ leaves, is no mistake.
+        is_valid = bool(0 < size < torch.inf and mu[0].abs() <= 1e-6 * size)
+    else:  # no tensor is read, so this compiles
+        finfo = torch.finfo(like.dtype)
+        is_valid = axis is None or finfo.tiny * finfo.eps <= math.hypot(*axis) <= finfo.max
+    if not is_valid:
         raise ValueError(f"axis must be finite, not zero, and have no real part, not {axis!r}")
     return torch.nn.functional.pad(mu[1:] / size, (1, 0))
 
@@ -75,6 +82,7 @@ def _dims(dim: _Ints, count: int, ndim: int) -> list[int]:
     return [each % ndim for each in dims]
 
 
+@traceable
 @full_precision
 def _transform(
     function: Callable[..., Tensor],

@@ -64,6 +64,10 @@ def same_cast(found, expected, input):
     same(found, input.to(found.device, torch.complex128), 4 * eps)
 
 
+def same_components(found, expected, input):
+    same(found, torch.nn.functional.pad(expected, (0, 2)))
+
+
 def same_qr(found, expected, A):
     """Up to the phases that make R's diagonal nonnegative."""
     same(found[1].abs(), expected[1].abs())
@@ -105,11 +109,12 @@ def same_solution(found, expected, input):
 
 
 # Neither of these two kinds counts as agreeing: random results, and those that follow a convention.
-RANDOM = {"empty_like", "new_empty", "rand_like", "randn_like"}
+RANDOM = {"empty_like", "new_empty", "rand_like", "randn_like", "normal", "uniform"}
 CONVENTIONS = {
     **dict.fromkeys(("zeros_like", "ones_like", "full_like"), same_constant),
     **dict.fromkeys(("new_zeros", "new_ones", "new_full"), same_constant),
     **dict.fromkeys(("to", "half", "bfloat16", "float", "double"), same_cast),
+    "view_as_real": same_components,
     "linalg.qr": same_qr,
     "linalg.lu": same_lu,
     "linalg.lu_factor": same_packed_lu,

@@ -218,11 +218,12 @@ def test_a_compiled_step_is_right(make):
     torch.compiler.reset()
     optimizer = optim.Adam(parameters := tensors(make))
     step = torch.compile(lambda: optimizer.step(), backend="aot_eager")
-    for _ in range(3):
+    for count in range(5):
         optimizer.zero_grad()
         loss(*parameters).backward()
-        step()
-    torch.testing.assert_close(train(optimizer, 0), train(optim.Adam(tensors(as_real)), 3))
+        with torch.compiler.set_stance("fail_on_recompile" if count > 2 else "default"):
+            step()
+    torch.testing.assert_close(train(optimizer, 0), train(optim.Adam(tensors(as_real)), 5))
 
 
 @pytest.mark.slow

@@ -14,12 +14,12 @@ from tests.reference import phi
 from tests.samples import ROOT, randn
 
 REFUSED = [
-    torch.erf, torch.relu, torch.max, torch.sort, torch.angle, torch.median, torch.fft.fft,
+    torch.erf, torch.relu, torch.max, torch.sort, torch.angle, torch.median, torch.fft.rfft,
     torch.argmax, torch.nn.functional.gelu, np.sin, np.linalg.norm, float, complex,
     lambda A: A < A, lambda A: A % 2, lambda A: A // 2, lambda A: A.imag, lambda A: A.item(),
     lambda A: A.int(), lambda A: A.to(torch.complex64), lambda A: A.view(torch.float32),
     lambda A: A.sum(dtype=torch.int64), lambda A: np.ones(4) * A,
-    lambda A: torch.add(A, A, out=A), lambda A: torch.nn.MaxPool1d(1)(A), lambda A: A + "text",
+    lambda A: torch.randn(1, 1, out=A), lambda A: torch.nn.MaxPool1d(1)(A), lambda A: A + "text",
     lambda A: torch.ones(1, 1).copy_(A), lambda A: torch.ones(1, 1).__setitem__(0, A),
     lambda A: torch.ones(3)[A], lambda A: torch.ones(1, 1).gather(0, A), lambda A: A * np.ones(4),
     lambda A: torch.ops.aten.mul(A, A), lambda A: torch.div(A, A, rounding_mode="floor"),
@@ -35,8 +35,6 @@ def test_anything_else_is_a_type_error(function):
 def test_the_error_names_the_function_and_the_way_out():
     with pytest.raises(TypeError, match=r"torch\.erf .*\.components"):
         torch.erf(randn(2))
-    with pytest.raises(TypeError, match=r"nn\.Parameter\(q\.components\)"):
-        torch.nn.Parameter(randn(2))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import torchquat as tq
 from tests.processes import one_process_group
 from tests.samples import randn
 
-PLAIN_ROUTE = r"\.components in buffers.*plain \(N, 4·C, H, W\)"
+PLAIN_ROUTE = r"real_parameters.*pass plain tensors in and out"
 
 
 class Turn(nn.Module):
@@ -112,13 +112,6 @@ def distribute(model):
         nn.parallel.DistributedDataParallel(model)
 
 
-def average(model):
-    rule = swa_utils.get_ema_multi_avg_fn()
-    averaged = swa_utils.AveragedModel(model, multi_avg_fn=rule, use_buffers=True)
-    for _ in range(2):
-        averaged.update_parameters(model)
-
-
 def save(model):
     pytest.importorskip("safetensors.torch").save(model.state_dict())
 
@@ -127,10 +120,11 @@ def export(model):
     torch.export.export(model, (torch.randn(3, 4),))
 
 
-@pytest.mark.parametrize("tool", [distribute, average, save, export])
+@pytest.mark.parametrize("tool", [distribute, save, export])
 def test_a_tool_that_cannot_take_a_quaternion_buffer_names_the_plain_route(tool):
     with pytest.raises(TypeError, match=PLAIN_ROUTE):
         tool(Inside(with_buffer=True))
+    tool(tq.nn.real_parameters(Inside(with_buffer=True)))
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._kernels.algebra.embedding import to_real
 from .._kernels.algebra.entrywise import conjugate
 from .._kernels.algebra.product import matmul_ABh
+from .._kernels.runtime.derivatives import with_derivatives
 from .._kernels.runtime.precision import full_precision
 
 
@@ -58,29 +59,35 @@ def _multiply(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
     return product
 
 
-class _SparseProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
-        return _multiply(pattern, values, x)
+class _SparseProduct:
+    forward = staticmethod(_multiply)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.pattern = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
+    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
+        return inputs[1:], inputs[:1]
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (values, x), (rows, columns) = ctx.saved_tensors, ctx.pattern.indices
+    def backward(needed: Any, saved: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        values, x, pattern = saved
+        rows, columns = pattern.indices
         for_values = for_x = None
-        if ctx.needs_input_grad[1]:  # G Xᴴ, at the entries alone
+        if needed[1]:  # G Xᴴ, at the entries alone
             for_values = matmul_ABh(grad[rows, None], x[columns, None])[:, 0, 0]
-        if ctx.needs_input_grad[2]:
-            for_x = sparse_product(*sparse_adjoint(ctx.pattern, values), grad)
+        if needed[2]:
+            for_x = sparse_product(*sparse_adjoint(pattern, values), grad)
         return None, for_values, for_x
+
+    @staticmethod
+    def tangent(saved: Any, _: Any, along_values: Tensor, along_x: Tensor) -> Tensor:
+        values, x, pattern = saved
+        return sparse_product(pattern, along_values, x) + sparse_product(pattern, values, along_x)
+
+
+_tracked_product = with_derivatives(_SparseProduct)
 
 
 def sparse_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
     """A X, for A's ``values`` ``(count, 4)`` and X ``(..., n, p, 4)``."""
     side_by_side = x.movedim(-3, 0)
-    product = _SparseProduct.apply(pattern, values, side_by_side.flatten(1, -2))
+    product = _tracked_product(pattern, values, side_by_side.flatten(1, -2))
     return product.view(len(product), *side_by_side.shape[1:]).movedim(0, -3)

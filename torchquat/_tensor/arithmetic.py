@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra import analytic, entrywise, trigonometric
-from .._kernels.runtime.tracing import not_compiled
+from .compiling import traceable
 from .core import QuaternionTensor
 from .dispatch import implements
 from .in_place import also_in_place, in_place
@@ -19,7 +19,7 @@ def _with_real(q: Operand, real: Operand) -> tuple[Tensor, Any]:
     """The components of ``q``, and a real factor shaped to scale all four alike."""
     assert isinstance(q, QuaternionTensor)
     if not isinstance(real, Tensor):
-        return q.components, float(real.real)
+        return q.components, float(real) if isinstance(real, numbers.Real) else real
     dtype, device = common_type(q, real)
     components = q.components.to(device, dtype) if q.ndim == 0 else q.components.to(dtype)
     return components, real.to(dtype)[..., None] if real.ndim else real.to(dtype)
@@ -74,7 +74,7 @@ def register_operator(name: str, function: Callable[[Any, Any], Any]) -> None:
     for dunder, method in ((f"__{name}__", direct), (f"__r{name}__", reflected)):
         implements(dunder)(method)
         # Tensor's own operators would turn our TypeErrors into "unsupported operand".
-        setattr(QuaternionTensor, dunder, not_compiled(method))
+        setattr(QuaternionTensor, dunder, traceable(method))
 
 
 def _register_binary(operator: str, function: Callable[..., QuaternionTensor], *names: str) -> None:

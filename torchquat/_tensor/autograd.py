@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from .._kernels.runtime.internals import tree_map
+from .._kernels.runtime.internals import MAKE_DUAL, UNPACK_DUAL, in_func_transform, tree_map
 from .core import QuaternionTensor
-from .dispatch import forwards, implements
+from .dispatch import forwards, implements, not_for_func_transforms
 from .lifecycle import plain
 from .operands import like
 
@@ -62,3 +63,17 @@ def _grad(outputs: Any, inputs: Any, grad_outputs: Any = None, **options: Any) -
         else grad
         for source, grad in zip(inputs, found, strict=True)
     )
+
+
+@implements(MAKE_DUAL)
+def _make_dual(primal: Tensor, tangent: Tensor, level: int) -> QuaternionTensor:
+    if in_func_transform():
+        raise not_for_func_transforms()
+    along = like(tangent, primal)
+    return QuaternionTensor(forward_ad.make_dual(plain(primal), along, level=level))
+
+
+@implements(UNPACK_DUAL)
+def _unpack_dual(dual: QuaternionTensor, level: int) -> tuple[Tensor | None, ...]:
+    parts = forward_ad.unpack_dual(dual.components, level=level)
+    return tuple(None if part is None else QuaternionTensor(part) for part in parts)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import without_subclass_overrides
+from .._kernels.runtime.internals import is_fake, without_subclass_overrides
 from .._kernels.runtime.tracing import is_transformed
 
 
@@ -57,7 +57,7 @@ def own_node(wrapper: Tensor) -> Any:
 
 def link(wrapper: Tensor, components: Tensor) -> None:
     """Let a gradient that reaches ``wrapper`` go on to ``components``."""
-    if is_transformed() or torch.is_inference_mode_enabled() or torch.compiler.is_exporting():
+    if is_transformed() or torch.is_inference_mode_enabled() or is_fake(components):
         return
     with torch.enable_grad(), without_subclass_overrides():
         wrapper.detach_()

@@ -11,10 +11,12 @@ from .._arguments import require_single_or_double
 from .._kernels.algebra import embedding
 from .._kernels.algebra.pixels import to_unit_range
 from ..io._pictures.pil_images import picture_to_pixels
+from .compiling import traceable
 from .core import QuaternionTensor
 from .operands import as_components, components_of
 
 
+@traceable
 def as_quaternion(x: Any) -> QuaternionTensor:
     """A real or complex tensor, array or number as quaternions of the same shape.
 

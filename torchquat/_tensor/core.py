@@ -17,8 +17,8 @@ from .._kernels.runtime.internals import (
     storageless_tensor,
     without_subclass_overrides,
 )
-from .._kernels.runtime.tracing import not_compiled
 from . import arrays, boundary
+from .compiling import ExtendsCompiler, traceable
 from .dispatch import TABLE, builtin, not_for_func_transforms, unsupported
 from .optimizers import step_on_components
 from .out_argument import call_with_out
@@ -48,7 +48,7 @@ class QuaternionTensor(Tensor):
     _node_when_read: tuple[Any] | None = None
 
     @staticmethod
-    @not_compiled
+    @traceable
     def __new__(cls, components: Tensor) -> "QuaternionTensor":
         if isinstance(components, QuaternionTensor):
             raise TypeError("components is already a QuaternionTensor; use it as it is")
@@ -152,11 +152,13 @@ class QuaternionTensor(Tensor):
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return arrays.without_conversion(func, args, kwargs)
 
+    __tensor_flatten__ = ExtendsCompiler()
+
     # NumPy then refuses its ufuncs, and leaves operators to this class.
     __array_ufunc__ = None
 
     @classmethod
-    @not_compiled
+    @traceable
     def __torch_function__(
         cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:

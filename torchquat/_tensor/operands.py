@@ -10,16 +10,18 @@ from torch import Tensor
 from .core import QuaternionTensor
 
 Operand = Tensor | complex
+# Under the compiler a size, or a number that changes between calls, is a symbol.
+_SYMBOLS = (torch.SymInt, torch.SymFloat)
 
 
 def is_operand(value: object) -> bool:
-    return isinstance(value, (Tensor, numbers.Complex))
+    return isinstance(value, (Tensor, numbers.Complex, *_SYMBOLS))
 
 
 def is_real(value: Operand) -> bool:
     if isinstance(value, Tensor):
         return not isinstance(value, QuaternionTensor) and not value.is_complex()
-    return isinstance(value, numbers.Real)
+    return isinstance(value, (numbers.Real, *_SYMBOLS))
 
 
 def as_components(value: Operand, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -33,6 +35,8 @@ def as_components(value: Operand, dtype: torch.dtype, device: torch.device) -> T
         components = torch.zeros(4, dtype=dtype, device=device)
         components[0].fill_(float(value.real))
         components[1].fill_(float(value.imag))
+    elif isinstance(value, _SYMBOLS):
+        components = torch.eye(1, 4, dtype=dtype, device=device)[0] * value
     else:
         raise TypeError(
             f"expected a QuaternionTensor, a tensor or a number, not {type(value).__name__}"

@@ -8,11 +8,13 @@ from torch import Tensor
 from .._kernels.algebra.scaling import norm, scale_of
 from .._kernels.factor.schur import hessenberg_form, schur_form
 from .._kernels.factor.values import first_order_only, without_derivative
+from .._kernels.runtime.failures import raise_where
+from .._kernels.runtime.internals import is_fake
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from ._balancing import balance, reordered, rows_in
 from ._eigenvectors import as_eigenpairs_of, eigenpairs, uncertainty
-from ._inputs import finite, linalg, matrix, raise_where, results
+from ._inputs import finite, linalg, matrix, results
 from ._spectral import refuse_nested_forward_mode
 
 _NO_CONVERGENCE = "the iteration failed to converge"
@@ -85,7 +87,8 @@ def _differentiable(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor,
     close = (values[..., None] - values[..., None, :]).abs() <= errors[..., None] + errors[
         ..., None, :
     ]
-    if not a.is_meta and torch.func.debug_unwrap(is_real | (close.sum(-1) > 1)).any():
+    is_delicate = torch.func.debug_unwrap(is_real | (close.sum(-1) > 1))
+    if not (a.is_meta or is_fake(a)) and is_delicate.any():  # a graph has no second derivatives
         a = first_order_only(a, "where an eigenvalue is real or repeats")
     return as_eigenpairs_of(a, values, vectors, is_real)
 

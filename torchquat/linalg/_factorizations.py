@@ -11,8 +11,9 @@ from .._kernels.algebra.matrices import adjoint, diagonal, lower_triangle
 from .._kernels.factor import factorizations
 from .._kernels.factor.cholesky import cholesky as cholesky_kernel
 from .._kernels.factor.householder import pivot_order
+from .._kernels.runtime.failures import raise_where
 from .._tensor import QuaternionTensor
-from ._inputs import linalg, matrix, raise_where, results
+from ._inputs import linalg, matrix, results
 from ._pivots import row_swaps
 
 

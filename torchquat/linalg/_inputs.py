@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from .._arguments import require_single_or_double
+from .._kernels.runtime.failures import raise_where
 from .._kernels.runtime.precision import full_precision
-from .._kernels.runtime.tracing import is_traced, not_compiled
+from .._kernels.runtime.tracing import is_traced
 from .._tensor import QuaternionTensor
+from .._tensor.compiling import traceable
 from .._tensor.dispatch import implements
 from .._tensor.operands import components_of, promote
 
@@ -23,7 +25,7 @@ results: Any = torch.return_types
 
 def linalg(*names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Run the function in full precision, and register it under torch's ``names``."""
-    return lambda function: implements(*names)(not_compiled(full_precision(function)))
+    return lambda function: implements(*names)(traceable(full_precision(function)))
 
 
 def quaternions(**arguments: Tensor) -> list[Tensor]:
@@ -66,16 +68,6 @@ def check_sides(a: Tensor, b: Tensor, function: str, *, left: bool = True) -> No
             f"linalg.{function}: incompatible shapes of A and B for the equation "
             f"{'AX' if left else 'XA'} = B: {tuple(a.shape[:-1])} and {tuple(b.shape[:-1])}"
         )
-
-
-def raise_where(failed: Tensor, function: str, cause: str) -> None:
-    """Raise ``LinAlgError`` for the first matrix whose entry of ``failed`` isn't zero."""
-    # Under vmap, look at the whole batch, since a single item has no truth value.
-    failed = torch.func.debug_unwrap(failed) if type(failed) is Tensor else failed
-    if type(failed) is not Tensor or failed.is_meta or not failed.any():
-        return
-    item = f" (batch element {int(failed.flatten().nonzero()[0])})" if failed.ndim else ""
-    raise torch.linalg.LinAlgError(f"linalg.{function}:{item} {cause}")
 
 
 def finite(a: Tensor, function: str) -> Tensor:

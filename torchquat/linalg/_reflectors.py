@@ -7,7 +7,9 @@ below the diagonal in column j. These loops are short, not fast: ``qr`` has the 
 import torch
 from torch import Tensor
 
+from .._kernels.factor.values import without_derivative
 from .._tensor import QuaternionTensor
+from .._tensor.lifecycle import plain
 from ._inputs import check_matrix, linalg, matrix, quaternions, results
 
 
@@ -22,7 +24,8 @@ def _with_leading_one(tail: Tensor) -> Tensor:
 
 @linalg("geqrf")
 def geqrf(input: Tensor) -> tuple[Tensor, Tensor]:
-    packed = QuaternionTensor(matrix(input, "geqrf").detach().clone())
+    a = matrix(input, "geqrf")
+    packed = QuaternionTensor(a.detach().clone())
     taus = packed.new_zeros(*packed.shape[:-2], min(packed.shape[-2:]))
     for j in range(taus.shape[-1]):
         alpha, tail = packed[..., j, j].clone(), packed[..., j + 1 :, j : j + 1]
@@ -33,7 +36,9 @@ def geqrf(input: Tensor) -> tuple[Tensor, Tensor]:
         packed[..., j, j] = torch.where(is_reduced, alpha, beta)
         rest = packed[..., j:, j + 1 :]
         rest.copy_(_reflect(_with_leading_one(tail), taus[..., j].conj(), rest))
-    return results.geqrf((packed, taus))
+    reason = "geqrf has no derivative; use linalg.qr"
+    both = (without_derivative(a, plain(each), reason) for each in (packed, taus))
+    return results.geqrf(tuple(map(QuaternionTensor, both)))
 
 
 @linalg("linalg.householder_product")

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._kernels.algebra.matrices import adjoint, diagonal, identity
 from .._kernels.algebra.product import matmul_AhB
 from .._kernels.factor import solve as kernels
+from .._kernels.runtime.failures import raise_where
 from .._tensor import QuaternionTensor
 from ._inputs import (
     check_matrix,
@@ -16,7 +17,6 @@ from ._inputs import (
     linalg,
     matrix,
     quaternions,
-    raise_where,
     results,
 )
 

@@ -8,8 +8,9 @@ from .._kernels.algebra.matrices import adjoint, identity
 from .._kernels.algebra.product import chain, matmul
 from .._kernels.algebra.scaling import norm
 from .._kernels.factor import solve
+from .._kernels.runtime.failures import raise_where
 from .._tensor import QuaternionTensor
-from ._inputs import check_matrix, linalg, quaternions, raise_where
+from ._inputs import check_matrix, linalg, quaternions
 
 _SINGULAR = "the updated matrix is singular"
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.derivatives import with_derivatives
 from ..runtime.operators import operator
 from ..runtime.tracing import is_tracked
 from . import gemm
@@ -36,33 +37,32 @@ def matrix_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     return (planar.planes_AhB if planes else gemm.multiply_AhB)(x, y)
 
 
-class _Product(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Product:
+    forward = staticmethod(matrix_product)
 
     @staticmethod
-    def forward(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
-        return matrix_product(x, y, form, planes)
+    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
+        return inputs[:2], inputs[2:]
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:2])
-        ctx.form, ctx.planes = inputs[2:]
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, y = ctx.saved_tensors
+    def backward(needed: Any, saved: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, y, form, planes = saved
         for_x, for_y = {
             "AB": ((grad, y, "ABh"), (x, grad, "AhB")),
             "ABh": ((grad, y, "AB"), (grad, x, "AhB")),
             "AhB": ((y, grad, "ABh"), (x, grad, "AB")),
-        }[ctx.form]
-        grad_x = (
-            _apply(*for_x, ctx.planes).sum_to_size(x.shape) if ctx.needs_input_grad[0] else None
-        )
-        grad_y = (
-            _apply(*for_y, ctx.planes).sum_to_size(y.shape) if ctx.needs_input_grad[1] else None
-        )
+        }[form]
+        grad_x = _apply(*for_x, planes).sum_to_size(x.shape) if needed[0] else None
+        grad_y = _apply(*for_y, planes).sum_to_size(y.shape) if needed[1] else None
         return grad_x, grad_y, None, None
+
+    @staticmethod
+    def tangent(saved: Any, along_x: Tensor, along_y: Tensor, *_: None) -> Tensor:
+        x, y, form, planes = saved
+        return _apply(along_x, y, form, planes) + _apply(x, along_y, form, planes)
+
+
+_tracked_product = with_derivatives(_Product)
 
 
 def _apply(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
@@ -71,7 +71,7 @@ def _apply(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     if not is_tracked(x, y):
         return matrix_product(x, y, form, planes)
     # The compiler wants distinct inputs.
-    return _Product.apply(x, y.view_as(y) if x is y else y, form, planes)
+    return _tracked_product(x, y.view_as(y) if x is y else y, form, planes)
 
 
 def matmul(a: Tensor, b: Tensor, *, planes: int = 0) -> Tensor:

@@ -17,6 +17,7 @@ from ..algebra.matrices import (
     upper_triangle,
 )
 from ..algebra.product import chain, matmul, matmul_AhB
+from ..runtime.derivatives import with_derivatives
 from ..runtime.operators import flatten_batch
 from ..runtime.tracing import is_tracked
 from .elimination import pivoted_lu
@@ -26,12 +27,10 @@ from .spectral import band_eigh, band_svd
 from .values import as_eigenvalues_of, as_singular_values_of
 
 
-class _SavesResults(torch.autograd.Function):
-    generate_vmap_rule = True
-
+class _SavesResults:
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.save_for_backward(*output)
+    def save(inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> tuple[Any, Any]:
+        return output, ()
 
 
 class _QR(_SavesResults):
@@ -40,8 +39,8 @@ class _QR(_SavesResults):
         return householder_qr(a, q_columns)
 
     @staticmethod
-    def backward(ctx: Any, grad_q: Tensor, grad_r: Tensor) -> tuple[Tensor, None]:
-        q, r = ctx.saved_tensors
+    def backward(needed: Any, saved: Any, grad_q: Tensor, grad_r: Tensor) -> tuple[Tensor, None]:
+        q, r = saved
         k = r.shape[-3]
         if q.shape[-2] > k:
             raise RuntimeError(
@@ -57,12 +56,15 @@ class _QR(_SavesResults):
         return torch.cat((grad_x, matmul(q, grad_rest)), -2), None
 
 
+_tracked_qr = with_derivatives(_QR)
+
+
 def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     """Q and R. With mode "r", Q has no columns unless the derivative needs them."""
     m, n = a.shape[-3:-1]
     q_columns = m if mode == "complete" else min(m, n)
     if is_tracked(a):
-        q, r = _QR.apply(a, q_columns)
+        q, r = _tracked_qr(a, q_columns)
     else:
         q, r = householder_qr(a, 0 if mode == "r" else q_columns)
     if q_columns > n:
@@ -76,8 +78,8 @@ class _LU(_SavesResults):
         return pivoted_lu(a)
 
     @staticmethod
-    def backward(ctx: Any, _: Tensor, grad_l: Tensor, grad_u: Tensor) -> Tensor:
-        order, lower, upper = ctx.saved_tensors
+    def backward(needed: Any, saved: Any, _: Tensor, grad_l: Tensor, grad_u: Tensor) -> Tensor:
+        order, lower, upper = saved
         k = upper.shape[-3]
         lower_h, upper_h = adjoint(lower[..., :k, :, :]), adjoint(upper[..., :k, :])
         # Past the square, L₂ = A₂ U₁⁻¹ for a tall matrix and U₂ = L₁⁻¹ A₂ for a wide one.
@@ -94,9 +96,12 @@ class _LU(_SavesResults):
         return take_rows(matrices, order.argsort(-1).view(matrices.shape[:2])).view_as(grad)
 
 
+_tracked_lu = with_derivatives(_LU)
+
+
 def lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The row order, L and U of A[order] = L U."""
-    return _LU.apply(a) if is_tracked(a) else pivoted_lu(a)
+    return _tracked_lu(a) if is_tracked(a) else pivoted_lu(a)
 
 
 def _over(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -121,8 +126,10 @@ class _SVD(_SavesResults):
         return band_svd(a, full)
 
     @staticmethod
-    def backward(ctx: Any, grad_u: Tensor, grad_s: Tensor, grad_vh: Tensor) -> tuple[Tensor, None]:
-        u, s, vh = ctx.saved_tensors
+    def backward(
+        needed: Any, saved: Any, grad_u: Tensor, grad_s: Tensor, grad_vh: Tensor
+    ) -> tuple[Tensor, None]:
+        u, s, vh = saved
         k = s.shape[-1]
         # As in torch, the vectors past k are arbitrary and get no gradient.
         u, grad_u = u[..., :k, :], grad_u[..., :k, :]
@@ -140,11 +147,14 @@ class _SVD(_SavesResults):
         return grad, None
 
 
+_tracked_svd = with_derivatives(_SVD)
+
+
 def svd(a: Tensor, full: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     if not is_tracked(a):
         return band_svd(a, full)
     a = a.clone()  # which is saved, so that the caller's may still be changed in place
-    u, values, vh = _SVD.apply(a, full)
+    u, values, vh = _tracked_svd(a, full)
     return u, as_singular_values_of(a, u, values, vh), vh
 
 
@@ -154,35 +164,39 @@ class _Eigh(_SavesResults):
         return band_eigh(a)
 
     @staticmethod
-    def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
+    def backward(needed: Any, saved: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
+        values, vectors = saved
         middle = _over_gaps(_skew(matmul_AhB(vectors, grad_vectors)), values) / 2
         return chain(vectors, middle + real_diagonal_matrix(grad_values), adjoint(vectors))
+
+
+_tracked_eigh = with_derivatives(_Eigh)
 
 
 def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     if not is_tracked(a):
         return band_eigh(a)
     a = a.clone()
-    values, vectors = _Eigh.apply(a)
+    values, vectors = _tracked_eigh(a)
     return as_eigenvalues_of(a, values, vectors), vectors
 
 
-class _Pseudoinverse(torch.autograd.Function):
-    generate_vmap_rule = True
-
+class _Pseudoinverse:
     @staticmethod
     def forward(a: Tensor, value: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], output)
+    def save(inputs: tuple[Tensor, Tensor], output: Tensor) -> tuple[Any, Any]:
+        return (
+            inputs[0],
+            output,
+        ), ()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+    def backward(needed: Any, saved: Any, grad: Tensor) -> tuple[Tensor, None]:
         # Golub and Pereyra's formula, bracketed so that no square of the longer side is formed.
-        a, x = ctx.saved_tensors
+        a, x = saved
         wide = a.shape[-3] < a.shape[-2]
         if wide:
             a, x, grad = adjoint(a), adjoint(x), adjoint(grad)
@@ -193,6 +207,9 @@ class _Pseudoinverse(torch.autograd.Function):
         return adjoint(result) if wide else result, None
 
 
+_known_pseudoinverse = with_derivatives(_Pseudoinverse)
+
+
 def as_pseudoinverse_of(a: Tensor, value: Tensor) -> Tensor:
     """``value``, which is A⁺, with the derivative that A⁺ has at constant rank."""
-    return _Pseudoinverse.apply(a, value) if is_tracked(a) else value
+    return _known_pseudoinverse(a, value) if is_tracked(a) else value

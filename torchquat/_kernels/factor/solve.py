@@ -11,8 +11,9 @@ from torch import Tensor
 from ..algebra import embedding
 from ..algebra.entrywise import conjugate, hamilton, phase
 from ..algebra.matrices import adjoint, diagonal, lower_triangle, upper_triangle, with_real_diagonal
-from ..algebra.product import matmul_ABh, matmul_AhB
+from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..algebra.scaling import column_scales, scale_of
+from ..runtime.derivatives import with_derivatives
 from ..runtime.internals import in_forward_mode
 from ..runtime.tracing import is_tracked
 
@@ -22,33 +23,36 @@ def _quaternion_position(info: Tensor) -> Tensor:
     return (info + 1) // 2
 
 
-def _needs_own_backward(*tensors: Tensor) -> bool:
-    """torch's would multiply in TF32 where the user allows that. Ours has no forward mode."""
-    return is_tracked(*tensors) and not in_forward_mode()
-
-
-class _Inverse(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Inverse:
+    """torch's own derivatives would multiply in TF32 where the user allows that."""
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, Tensor]:
         return _inverse(a)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
-        ctx.save_for_backward(output[0])
+    def save(inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> tuple[Any, Any]:
+        return output[:1], ()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> Tensor:
-        (x,) = ctx.saved_tensors
+    def backward(needed: Any, saved: Any, grad: Tensor, _: Tensor) -> Tensor:
+        (x,) = saved
         return -matmul_ABh(matmul_AhB(x, grad), x)
+
+    @staticmethod
+    def tangent(saved: Any, change: Tensor) -> tuple[Tensor, None]:
+        (x,) = saved
+        return -chain(x, change, x), None
+
+
+_tracked_inverse = with_derivatives(_Inverse)
 
 
 def inverse(a: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹ and LAPACK's ``info``."""
-    if not _needs_own_backward(a):
+    if not is_tracked(a):
         return _inverse(a)
-    x, info = _Inverse.apply(a)
+    x, info = _tracked_inverse(a)
     return x.clone(), info  # which may be changed in place
 
 
@@ -58,45 +62,81 @@ def _inverse(a: Tensor) -> tuple[Tensor, Tensor]:
     return embedding.from_complex(phi) / scale.transpose(-3, -2), _quaternion_position(info)
 
 
-def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """A⁻¹ B and LAPACK's ``info``."""
+def _solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     scale = column_scales(a)
     columns = embedding.to_complex_columns(b)
     columns = columns[(None,) * (a.ndim - b.ndim)]  # or torch may take it for a batch of vectors
     solution, info = torch.linalg.solve_ex(embedding.to_complex(a / scale), columns)
-    return embedding.from_complex_columns(solution) / scale.transpose(-3, -2), _quaternion_position(
-        info
-    )
+    x = embedding.from_complex_columns(solution) / scale.transpose(-3, -2)
+    return x, _quaternion_position(info)
 
 
-class _Substitution(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Solution:
+    """For forward mode: the tangent of torch's ``solve`` has a wrong derivative."""
 
+    forward = staticmethod(_solve)
+
+    @staticmethod
+    def save(inputs: tuple[Tensor, Tensor], output: tuple[Tensor, Tensor]) -> tuple[Any, Any]:
+        return (inputs[0], output[0]), (inputs[1].shape,)
+
+    @staticmethod
+    def backward(needed: Any, saved: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+        a, x, b_shape = saved
+        for_b, _ = solve(adjoint(a), grad)
+        return -matmul_ABh(for_b, x).sum_to_size(a.shape), for_b.sum_to_size(b_shape)
+
+    @staticmethod
+    def tangent(saved: Any, along_a: Tensor, along_b: Tensor) -> tuple[Tensor, None]:
+        a, x, _ = saved
+        return solve(a, along_b - matmul(along_a, x))[0], None
+
+
+_tracked_solution = with_derivatives(_Solution)
+
+
+def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A⁻¹ B and LAPACK's ``info``."""
+    return _tracked_solution(a, b) if in_forward_mode() else _solve(a, b)
+
+
+class _Substitution:
     @staticmethod
     def forward(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:
         return _substitute(a, b, upper, unit)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        a, b, ctx.upper, ctx.unit = inputs
-        ctx.save_for_backward(a, output)
-        ctx.b_shape = b.shape
+    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
+        a, b, upper, unit = inputs
+        return (a, output), (b.shape, upper, unit)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (a, x), upper, unit = ctx.saved_tensors, ctx.upper, ctx.unit
+    def backward(needed: Any, saved: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        a, x, b_shape, upper, unit = saved
         for_a, for_b = None, solve_real_diagonal(adjoint(a), grad, upper=not upper, unit=unit)
-        if ctx.needs_input_grad[0]:
-            whole = -matmul_ABh(for_b, x).sum_to_size(a.shape)
-            for_a = upper_triangle(whole, unit) if upper else lower_triangle(whole, -unit)
-        return for_a, for_b.sum_to_size(ctx.b_shape), None, None
+        if needed[0]:
+            for_a = _part_read(-matmul_ABh(for_b, x).sum_to_size(a.shape), upper, unit)
+        return for_a, for_b.sum_to_size(b_shape), None, None
+
+    @staticmethod
+    def tangent(saved: Any, along_a: Tensor, along_b: Tensor, *_: None) -> Tensor:
+        a, x, _, upper, unit = saved
+        change = along_b - matmul(_part_read(along_a, upper, unit), x)
+        return solve_real_diagonal(a, change, upper=upper, unit=unit)
+
+
+_tracked_substitution = with_derivatives(_Substitution)
+
+
+def _part_read(a: Tensor, upper: bool, unit: bool) -> Tensor:
+    return upper_triangle(a, unit) if upper else lower_triangle(a, -unit)
 
 
 def solve_real_diagonal(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False) -> Tensor:
     """A⁻¹ B for a triangular A with a real diagonal, whose Φ is triangular too."""
-    if not _needs_own_backward(a, b):
+    if not is_tracked(a, b):
         return _substitute(a, b, upper, unit)
-    return _Substitution.apply(a, b, upper, unit).clone()
+    return _tracked_substitution(a, b, upper, unit).clone()
 
 
 def _substitute(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:

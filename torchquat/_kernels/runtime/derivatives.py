@@ -1,17 +1,37 @@
 """A function with hand-written derivatives, in the form that each user of autograd needs."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from .internals import in_forward_mode, in_func_transform, with_forward_mode
+from .internals import in_forward_mode, in_func_transform, with_forward_mode, without_tangent
 
 
-def _primal(value: Any) -> Any:
-    return forward_ad.unpack_dual(value).primal if isinstance(value, Tensor) else value
+def _by_transposition(rule: Any, saved: Any, shapes: list[Any], tangents: Any) -> Any:
+    """The backward pass is linear in its gradients, so its own backward pass is the forward mode.
+
+    ``shapes`` are those of the outputs, and None for one that has no derivative.
+    """
+    needed = [isinstance(tangent, Tensor) and tangent.is_floating_point() for tangent in tangents]
+
+    def spread(values: Any) -> list[Any]:
+        each = iter(values)
+        return [None if shape is None else next(each) for shape in shapes]
+
+    def backward(*grads: Tensor) -> list[Tensor]:
+        found = rule.backward(needed, saved, *spread(grads))
+        pairs = zip((found,) if isinstance(found, Tensor) else found, tangents, strict=True)
+        return [
+            torch.zeros_like(t) if grad is None else grad for grad, t in compress(pairs, needed)
+        ]
+
+    given = list(compress(tangents, needed))
+    anywhere = [given[0].new_ones(shape) for shape in shapes if shape is not None]
+    result = spread(torch.func.vjp(backward, *anywhere)[1](given))
+    return result[0] if len(result) == 1 else tuple(result)
 
 
 def with_derivatives(rule: Any) -> Callable[..., Any]:
@@ -21,7 +41,8 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
     - ``save(inputs, output)`` gives a tuple of the tensors, and a tuple of the other values, that
       the derivatives need. Both are passed to the next two, in that order, as ``saved``.
     - ``backward(needed, saved, *grads)`` gives a gradient for each input that is ``needed``.
-    - ``tangent(saved, *tangents)`` gives the output's tangent.
+    - ``tangent(saved, *tangents)`` gives the output's tangent. Without it, ``backward`` is
+      transposed, which costs about twice as much.
 
     One ``autograd.Function`` can't serve everyone: the compiler refuses one that has a ``jvp``, and
     ``torch.func`` needs a ``setup_context``, which triples the cost of a small call.
@@ -48,12 +69,17 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
             tensors, ctx.options = rule.save(inputs, output)
             ctx.save_for_backward(*tensors)
             ctx.save_for_forward(*tensors)
+            outputs = [output] if isinstance(output, Tensor) else output
+            ctx.shapes = [each.shape if each.is_floating_point() else None for each in outputs]
 
         @staticmethod
         def jvp(ctx: Any, *tangents: Tensor) -> Any:
             # torch turns forward mode off here, which would make a nested derivative zero.
             with with_forward_mode():
-                return rule.tangent((*map(_primal, ctx.saved_tensors), *ctx.options), *tangents)
+                saved = (*map(without_tangent, ctx.saved_tensors), *ctx.options)
+                if hasattr(rule, "tangent"):
+                    return rule.tangent(saved, *tangents)
+                return _by_transposition(rule, saved, ctx.shapes, tangents)
 
     Plain.__name__ = Transformed.__name__ = rule.__name__.lstrip("_")
 

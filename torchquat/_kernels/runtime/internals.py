@@ -1,20 +1,26 @@
-"""Every private name of torch that the package uses. None has a public equivalent that serves.
+"""The private names of torch that the package uses. None has a public equivalent that serves.
 
+Those that extend the compiler are in ``_tensor/dynamo.py``, since importing them takes seconds.
 Check this file against each new release of torch.
 """
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from types import FrameType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
 
 __all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_leaves", "tree_map"]
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Attributes of a tensor that torch's own tools ask for.
 BACKWARD_HOOKS, VERSION_COUNTER = "_backward_hooks", "_version"
@@ -22,9 +28,10 @@ BACKWARD_HOOKS, VERSION_COUNTER = "_backward_hooks", "_version"
 PARAMETER_FLAG = "_is_param"
 # LBFGS keeps its parameters here as well as in its group.
 LBFGS_PARAMETERS = "_params"
-# Functions that torch's tools call on parameters, by their names in ``torch``.
+# Functions that torch's tools call on a tensor, by their names in ``torch``.
 FOREACH_PREFIX = "_foreach_"
 CAN_TAKE_DATA_OF = "_has_compatible_shallow_copy_type"
+MAKE_DUAL, UNPACK_DUAL = "_make_dual", "_unpack_dual"
 UNSCALE_GRADIENTS = "_amp_foreach_non_finite_check_and_unscale_"
 
 
@@ -40,6 +47,16 @@ def in_forward_mode() -> bool:
 
 def with_forward_mode() -> AbstractContextManager[Any]:
     return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
+
+
+def without_tangent(tensor: Tensor) -> Tensor:
+    """The primal of ``unpack_dual``, which has no rule for vmap."""
+    functorch = torch._C._functorch
+    if not functorch.is_batchedtensor(tensor):
+        return torch.autograd.forward_ad.unpack_dual(tensor).primal
+    level = functorch.maybe_get_level(tensor)
+    whole, dim = functorch._unwrap_batched(tensor, level)
+    return functorch._add_batch_dim(without_tangent(whole), dim, level)  # type: ignore[arg-type]
 
 
 def order_of_func_derivative() -> int:
@@ -68,6 +85,31 @@ def compiler_is_watching() -> bool:
         return torch._C._dynamo.eval_frame.get_eval_frame_callback() is not None
     except AttributeError:
         return True  # slower, but never wrong
+
+
+def constant_for_compiler(function: F) -> F:
+    """``torch.compiler.assume_constant_result``, without its seconds of imports."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant_for_compiler
+def compiler_wants_one_graph() -> bool:
+    """Whether a function is being traced with ``fullgraph=True``."""
+    try:
+        tracer = sys.modules["torch._dynamo.symbolic_convert"].InstructionTranslator.current_tx()
+        return bool(tracer.one_graph)
+    except (KeyError, AttributeError):
+        return False
+
+
+def break_graph(reason: str) -> None:
+    torch._dynamo.graph_break(msg=reason)
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is one of the compiler's, which have no values."""
+    return isinstance(tensor, (FakeTensor, FunctionalTensor))
 
 
 def has_storage(tensor: Tensor) -> bool:

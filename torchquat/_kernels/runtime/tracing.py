@@ -31,7 +31,7 @@ def is_traced(tensor: Tensor) -> bool:
     return (
         torch.compiler.is_compiling()
         or in_func_transform()
-        or type(tensor) is not Tensor
+        or type(tensor) not in (Tensor, torch.nn.Parameter)
         or tensor.is_meta
     )
 
@@ -50,7 +50,7 @@ def not_compiled(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only where needed, since disabling imports the compiler, which takes seconds.
         if torch.compiler.is_compiling() or compiler_is_watching():
-            return torch.compiler.disable(function, reason="fullgraph needs plain .components")(
+            return torch.compiler.disable(function, reason="its steps depend on the data")(
                 *args, **kwargs
             )
         return function(*args, **kwargs)

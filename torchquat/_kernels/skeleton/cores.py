@@ -17,31 +17,31 @@ from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..algebra.scaling import MATRIX
 from ..factor.bases import cholesky_basis, damped_basis
 from ..factor.pivoting import rounding_level
+from ..runtime.derivatives import with_derivatives
 from ..runtime.tracing import is_tracked
 
 
-class _KnownProduct(torch.autograd.Function):
+class _KnownProduct:
     """T X for a constant T, given its value, which is more accurate than the product would be."""
-
-    generate_vmap_rule = True
 
     @staticmethod
     def forward(t: Tensor, x: Tensor, value: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
+    def save(inputs: tuple[Tensor, ...], output: Tensor) -> tuple[Any, Any]:
+        return (inputs[0],), ()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
-        return None, matmul_AhB(ctx.saved_tensors[0], grad), None
+    def backward(needed: Any, saved: Any, grad: Tensor) -> tuple[None, Tensor, None]:
+        return None, matmul_AhB(saved[0], grad), None
 
 
-class _InverseGram(torch.autograd.Function):
+_known_product = with_derivatives(_KnownProduct)
+
+
+class _InverseGram:
     """(q qᴴ)⁻¹ for orthonormal rows: the identity, but with all its derivatives."""
-
-    generate_vmap_rule = True
 
     @staticmethod
     def forward(q: Tensor) -> Tensor:
@@ -49,15 +49,21 @@ class _InverseGram(torch.autograd.Function):
         return torch.zeros_like(q[..., :1, :]) + identity(k, k, q)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs, output)
+    def save(inputs: tuple[Tensor], output: Tensor) -> tuple[Any, Any]:
+        return (
+            *inputs,
+            output,
+        ), ()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        q, inverse = ctx.saved_tensors
+    def backward(needed: Any, saved: Any, grad: Tensor) -> Tensor:
+        q, inverse = saved
         weights = -(grad + adjoint(grad))
         # Unless this pass is itself differentiated, the identity can be left out.
         return matmul(chain(inverse, weights, inverse) if is_tracked(inverse) else weights, q)
+
+
+_inverse_gram = with_derivatives(_InverseGram)
 
 
 class RowSpace:
@@ -77,11 +83,11 @@ class RowSpace:
                 x.detach(), sides.detach()
             )
         if companion is not None and is_tracked(companion):
-            self.companion = _KnownProduct.apply(self.t, companion, self.companion)
+            self.companion = _known_product(self.t, companion, self.companion)
         self._inverse_gram = None
         if is_tracked(x):
-            self.q = _KnownProduct.apply(self.t, x, self.q)
-            self._inverse_gram = _InverseGram.apply(self.q)
+            self.q = _known_product(self.t, x, self.q)
+            self._inverse_gram = _inverse_gram(self.q)
 
     def times_inverse_gram(self, x: Tensor, *, left: bool = True) -> Tensor:
         """x times (q qᴴ)⁻¹, which changes only its derivative. The projector is qᴴ (q qᴴ)⁻¹ q."""

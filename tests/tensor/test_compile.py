@@ -1,0 +1,299 @@
+"""``torch.compile``: one graph with ``fullgraph=True``, and eager behaviour without it."""
+
+import itertools
+import operator
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import linalg, nn
+from torch.nn.utils import parametrizations
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.checkpoint import checkpoint
+
+import torchquat as tq
+from tests.linalg import operations
+from tests.samples import ROOT, randn
+from tests.tensor.test_operator_samples import RANDOM, is_complex, operators
+
+pytestmark = pytest.mark.slow
+one_graph = pytest.mark.skipif(torch.__version__ < "2.14", reason="needs torch 2.14")
+
+# Their steps, or the shape or truth of their result, depend on the values.
+READ_VALUES = {
+    *("null_space", "newton_schulz_pinv", "equal", "allclose"),
+    *("cov", "corrcoef", "masked_select", "tensor_split"),
+}
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def plain(value):
+    return value.components if isinstance(value, tq.QuaternionTensor) else value
+
+
+def compiled(function, **options):
+    return torch.compile(function, **{"fullgraph": True, "backend": "aot_eager", **options})
+
+
+def values_and_gradients(result, leaves):
+    values = [plain(value) for value in tree_leaves(result)]
+    tracked = [value for value in values if getattr(value, "requires_grad", False)]
+    loss = sum((value + 0.3).abs().tanh().sum() for value in tracked)
+    grads = torch.autograd.grad(loss, leaves, materialize_grads=True) if tracked else ()
+    return [type(value) for value in tree_leaves(result)], values, [*map(plain, grads)]
+
+
+def assert_as_eager(function, *args, leaves=None, **options):
+    found, expected = (
+        values_and_gradients(each(*args), leaves or args)
+        for each in (compiled(function, **options), function)
+    )
+    assert found[0] == expected[0]
+    torch.testing.assert_close(found[1:], expected[1:], equal_nan=True)
+
+
+def in_place(a, b):
+    c = a.clone()
+    c[0], c.real = b[1], 2.0
+    c *= b
+    c[1:].add_(1)
+    return c, torch.mul(a.detach(), b.detach(), out=torch.empty_like(a))
+
+
+PROGRAMS = {
+    "operators": lambda a, b: (2 * a * b - 1j) / b + (-a) ** 2 + a.mH @ b.T,
+    "plain on the left": lambda a, b: a.real * b + a.real @ b - (a.real - b) + a.real / b,
+    "indices": lambda a, b: torch.where(a == b, a, b)[1:, None, torch.tensor([0, 2])].sum(0),
+    "sizes": lambda a, b: a.view(a.shape[0] * a.size(1), -1) * a.ndim / len(a) + a.numel(),
+    "in place": in_place,
+    "iteration": lambda a, b: torch.stack([x * y for x, y in zip(a, b, strict=True)]),
+    "tuples": lambda a, b: torch.hstack((torch.cat((a, b.real)), torch.cat([b, a]))),
+    "components": lambda a, b: tq.QuaternionTensor((a * b).components.relu()).exp(),
+    "images": lambda a, b: tq.to_rgb(tq.from_rgb(a.vector.movedim(-1, 0)) * b),
+    "embedding": lambda a, b: tq.from_complex(tq.to_complex(a)) + F.embedding(torch.tensor(1), b),
+    "factories": lambda a, b: a + tq.eye(3) + tq.zeros(3, dtype=a.dtype) + tq.as_quaternion(b.real),
+    "fft": lambda a, b: torch.fft.fft(a) + tq.fft.ifft2(b, axis=(1, 1, 1), side="right"),
+    "solves": lambda a, b: linalg.solve(a, tq.linalg.inv(b)),
+    "named results": lambda a, b: {"qr": linalg.qr(a), "r": linalg.qr(b).R, "same": a},
+    "checkpoint": lambda a, b: checkpoint(lambda x: x * x, a * b, use_reentrant=False),
+    "identity": lambda a, b: a * ((a * b) is (b * a)) + b * (a.contiguous() is a),
+    "types": lambda a, b: a * torch.is_tensor(b) + b * isinstance(a * b, tq.QuaternionTensor),
+    "layer": lambda a, b: tq.nn.CUR(2)(a * b),
+}
+
+
+@one_graph
+@pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.parametrize("program", PROGRAMS.values(), ids=PROGRAMS)
+def test_a_program_is_one_graph(program, dynamic):
+    assert_as_eager(program, *(randn(3, 3).requires_grad_() for _ in "ab"), dynamic=dynamic)
+
+
+@pytest.mark.parametrize("fullgraph", [False, pytest.param(True, marks=one_graph)])
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "truediv", "pow", "matmul", "eq", "ne"])
+def test_an_operator_keeps_the_order_of_its_operands(name, fullgraph):
+    direct = getattr(operator, name)
+    update = getattr(operator, f"i{name}", direct)
+    others = [torch.randn(2, 2, dtype=torch.complex128), torch.rand(2, 2).double(), randn(2, 2)]
+    for other in others + [2 + 1j, torch.tensor(1j)] * (name != "matmul"):
+        torch.compiler.reset()
+        q = randn(2, 2).requires_grad_()
+        assert_as_eager(
+            lambda q, x: (direct(q, x), direct(x, q), update(q.clone(), x)),
+            *(q, other),
+            leaves=[q],
+            fullgraph=fullgraph,
+        )
+
+
+@one_graph
+@pytest.mark.parametrize("name", ["operators", "in place", "images", "solves"])
+def test_inductor_agrees(name):
+    assert_as_eager(
+        PROGRAMS[name], *(randn(3, 3).requires_grad_() for _ in "ab"), backend="inductor"
+    )
+
+
+@one_graph
+@pytest.mark.parametrize(
+    "op", [op for op in operations.OPERATIONS if op.name not in READ_VALUES], ids=lambda op: op.name
+)
+def test_linear_algebra_is_one_graph(op, monkeypatch):
+    second = randn(5, 5)  # the table's own is drawn by NumPy
+    monkeypatch.setattr(operations, "other", lambda A, rows, columns: second[:rows, :columns])
+    A = op.smooth(randn(*op.shapes[0])).detach().requires_grad_()
+    assert_as_eager(lambda A: op.invariant(op.run(A)), A)
+
+
+def verdict(op):
+    def noncommuting(value):
+        return randn(*value.shape).requires_grad_() if is_complex(value) else value
+
+    samples = itertools.islice(op.sample_inputs_func(op, "cpu", torch.complex128, False), 4)
+    for sample in sorted(
+        samples, key=lambda s: -sum(t.numel() for t in tree_leaves(s.input) if is_complex(t))
+    ):
+        arguments = tree_map(noncommuting, (sample.input, sample.args, sample.kwargs))
+        leaves = [q for q in tree_leaves(arguments) if isinstance(q, tq.QuaternionTensor)]
+
+        def call(input, args, kwargs, function=op.op):
+            return function(input, *args, **kwargs)
+
+        try:
+            assert leaves
+            values_and_gradients(call(*arguments), leaves)
+        except Exception:  # eager mode doesn't take it either
+            continue
+        torch.compiler.reset()
+        try:
+            assert_as_eager(call, *arguments, leaves=leaves)
+        except AssertionError as error:
+            return f"wrong: {error}"
+        except Exception as error:
+            return f"refused: {error}"
+        return "agrees"
+    return "no sample"
+
+
+@one_graph
+@pytest.mark.parametrize("part", range(4))
+def test_the_table_of_functions_is_traced(part):
+    with warnings.catch_warnings(action="ignore"):
+        ops = [op for op in operators()[part::4] if op.name not in RANDOM | READ_VALUES]
+        verdicts = {op.full_name: verdict(op) for op in ops if not op.name.startswith("masked.")}
+    assert {name: text for name, text in verdicts.items() if ":" in text} == {}
+    assert list(verdicts.values()).count("agrees") > 50
+
+
+class Model(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = tq.nn.Linear(3, 3, dtype=torch.float64), nn.Linear(3, 2, False)
+        self.first.weight = nn.Parameter(randn(3, 3))
+        self.second.weight = nn.Parameter(randn(2, 3))
+        parametrizations.orthogonal(self.second)
+        self.gain = nn.Parameter(randn(3))
+        self.register_buffer("total", randn(3))
+
+    def forward(self, x):
+        self.total.add_(x.detach().sum(0))
+        return self.second(self.first(self.gain * x).tanh())
+
+
+@one_graph
+@pytest.mark.parametrize("prepare", [lambda model: model, tq.nn.real_parameters])
+def test_a_model_trains_as_in_eager_mode(prepare):
+    def train(wrap):
+        torch.manual_seed(0)
+        model = prepare(Model())
+        optimizer, forward = torch.optim.Adam(model.parameters(), 0.1), wrap(model)
+        for step in range(3):
+            optimizer.zero_grad()
+            with torch.compiler.set_stance("fail_on_recompile" if step else "default"):
+                loss = abs(forward(randn(5, 3)) + 1).sum()
+            loss.backward()
+            optimizer.step()
+        return tree_map(plain, dict(model.state_dict()))
+
+    torch.testing.assert_close(train(compiled), train(lambda model: model))
+
+
+@one_graph
+def test_a_changing_number_or_size_does_not_compile_for_ever():
+    function = compiled(lambda q, scale: (q * scale + scale).sum(0) / len(q))
+    for size in range(2, 14):
+        q = randn(size, 2)
+        assert torch.allclose(function(q, size / 7), (q * (size / 7) + size / 7).mean(0))
+
+
+@pytest.mark.parametrize("fullgraph", [False, pytest.param(True, marks=one_graph)])
+class TestEitherWay:
+    @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+    @pytest.mark.parametrize(
+        "function", [linalg.inv, linalg.cholesky, lambda A: linalg.solve(A, A)]
+    )
+    def test_a_singular_matrix_raises(self, function, backend, fullgraph):
+        function = compiled(lambda A, f=function: f(2 * A), fullgraph=fullgraph, backend=backend)
+        function(tq.eye(3))
+        with pytest.raises(linalg.LinAlgError):
+            function(tq.zeros(3, 3))
+
+    def test_an_input_is_changed_in_place(self, fullgraph):
+        def gradient(wrap):
+            x = randn(3, seed=0).requires_grad_()
+            y = x * 2
+            assert wrap(lambda y: y.mul_(y[0] + 1j))(y) is y
+            y[:1].mul_(3j)
+            return torch.autograd.grad(abs(wrap(lambda y: y * y + 1)(y)).sum(), x)[0]
+
+        found = gradient(lambda function: compiled(function, fullgraph=fullgraph))
+        assert torch.allclose(found, gradient(lambda function: function))
+
+    def test_the_result_of_a_function_keeps_its_history(self, fullgraph):
+        x = randn(3).requires_grad_()
+        y = checkpoint(torch.exp, x, use_reentrant=True)
+        square = compiled(lambda y: y * y, fullgraph=fullgraph)
+        abs(checkpoint(torch.conj, square(y), use_reentrant=True)).sum().backward()
+        assert torch.allclose(x.grad, torch.autograd.grad(abs((2 * x).exp()).sum(), x)[0])
+
+
+class Reversal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, q):
+        return q.clone()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return -grad
+
+
+def caught(q):
+    try:
+        return linalg.inv(0 * q)
+    except linalg.LinAlgError:
+        return q * q
+
+
+def hooked(q):
+    square = q * q
+    square.register_hook(lambda grad: 2 * grad)
+    return square
+
+
+@pytest.mark.parametrize("program", [caught, hooked, Reversal.apply, lambda q: q[q.real > 0]])
+def test_without_fullgraph_the_rest_works_too(program):
+    assert_as_eager(lambda q: program(q), randn(3, 3).requires_grad_(), fullgraph=False)
+
+
+def test_without_fullgraph_there_are_second_derivatives():
+    function = compiled(lambda x: (tq.QuaternionTensor(x) ** 3).components, fullgraph=False)
+    assert torch.autograd.gradgradcheck(function, randn(2).components.requires_grad_())
+
+
+@one_graph
+@pytest.mark.parametrize("program", [hooked, Reversal.apply, lambda q: q.grad])
+def test_what_one_graph_cannot_hold_is_named(program):
+    with pytest.raises(RuntimeError, match=r"QuaternionTensor.* can't be part of a graph"):
+        compiled(lambda q: program(q))(randn(3).requires_grad_())
+
+
+def test_a_compiler_that_has_changed_breaks_the_graph():
+    program = """
+import sys, pytest, torch, torchquat as tq
+sys.modules["torchquat._tensor.dynamo"] = None
+q = tq.randn(3)
+assert torch.equal(torch.compile(lambda q: q * q, backend="eager")(q), q * q)
+for function in (lambda q: q * q, lambda q: torch.sum(q), lambda q: tq.randn(1)):
+    with pytest.raises(RuntimeError, match="needs torch 2.14"):
+        torch.compile(function, backend="eager", fullgraph=True)(q)
+with pytest.warns(match="needs torch 2.14"), pytest.raises(RuntimeError):
+    torch.compile(lambda q: q.exp(), backend="eager", fullgraph=True)(q)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
