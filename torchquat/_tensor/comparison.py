@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.entrywise import modulus
+from .compiling import traceable
 from .core import QuaternionTensor
 from .dispatch import forwards, implements
 from .operands import Operand, is_operand, promote
@@ -20,6 +21,11 @@ def _eq(input: Operand, other: Operand) -> Tensor:
 @implements("ne", "not_equal", "__ne__")
 def _ne(input: Operand, other: Operand) -> Tensor:
     return torch.ne(*promote(input, other)).any(-1) if is_operand(other) else NotImplemented
+
+
+# Torch 2.9's compiler would take Tensor's own, which are written in C, for a test of identity.
+for _name, _comparison in (("__eq__", _eq), ("__ne__", _ne)):
+    setattr(QuaternionTensor, _name, traceable(_comparison))
 
 
 @implements("equal")

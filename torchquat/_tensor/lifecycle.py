@@ -139,7 +139,7 @@ def _ones_like(input: Tensor, **options: Any) -> QuaternionTensor:
 
 def size_of(size: tuple[Any, ...]) -> tuple[int, ...]:
     """A size given as separate numbers or as one sequence."""
-    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], tuple | list) else size
+    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], (tuple, list)) else size
 
 
 @forwards("new_empty", "new_zeros")
