@@ -8,7 +8,15 @@ import torch
 from tqdm import tqdm
 
 from scripts import data
-from scripts.benchmark import dense, growth, layers, quaternion_layers, selection, solvers
+from scripts.benchmark import (
+    dense,
+    entrywise,
+    growth,
+    layers,
+    quaternion_layers,
+    selection,
+    solvers,
+)
 from scripts.benchmark.rows import Row
 from scripts.tables import markdown
 
@@ -24,7 +32,8 @@ CASES = {
         dense.qr,
         dense.svd,
         dense.schur,
-        dense.entrywise,
+        entrywise.entrywise,
+        entrywise.entrywise_gradients,
         solvers.gmres,
     )
 }

@@ -1,10 +1,8 @@
-"""Entrywise functions, products and factorizations."""
+"""Products and factorizations."""
 
-import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from quatica.decomp.qsvd import classical_qsvd_full, qr_qua
 from quatica.utils import quat_matmat
@@ -14,27 +12,6 @@ import torchquat as tq
 from scripts.benchmark.rows import Row, compare, error, for_quatica, gemm, randn, require
 
 FACTOR_TARGETS = {8: 1, 32: 3, 128: 3, 512: 6}
-
-
-def _entrywise(name: str, ours: Callable[..., Any], theirs: Callable[..., Any], count: int) -> Row:
-    operands = list(randn(count, 1_000_000))
-    arrays = [for_quatica(q) for q in operands]
-
-    def check(found: Tensor, expected: Any) -> str:
-        convert = tq.from_numpy if isinstance(found, tq.QuaternionTensor) else torch.from_numpy
-        distance = error(found, convert(expected))
-        require(distance < 1e-15, f"{name} differs")
-        return f"error {distance:.0e}"
-
-    calls = lambda: ours(*operands), lambda: theirs(*arrays)
-    return compare(f"{name}, a million", "numpy-quaternion", 1.5, *calls, check)
-
-
-def entrywise(images: list[Tensor]) -> Iterator[Row]:
-    yield _entrywise("*", operator.mul, operator.mul, 2)
-    yield _entrywise("/", operator.truediv, operator.truediv, 2)
-    yield _entrywise("abs", torch.abs, np.abs, 1)
-    yield _entrywise("exp", torch.exp, np.exp, 1)
 
 
 def _product(n: int, beside: str) -> Row:

@@ -27,7 +27,7 @@ def require(condition: Any, what: str) -> None:
 
 
 def error(found: Tensor, expected: Tensor) -> float:
-    return float(torch.linalg.norm(found - expected) / torch.linalg.norm(expected))
+    return (torch.linalg.norm(found - expected) / torch.linalg.norm(expected)).item()
 
 
 def compare(
@@ -43,6 +43,25 @@ def compare(
     verdict = check(*results)
     del results
     return Row(work, beside, *race(ours, theirs, rounds), target, verdict, megabytes)
+
+
+def both_passes(
+    function: Callable[..., Tensor], operands: list[Tensor], *, by_formula: bool = False
+) -> Callable[[], list[Tensor]]:
+    """A call that gives the result and the operands' gradients, for a fixed random weight."""
+    leaves = [operand.detach().requires_grad_() for operand in operands]
+    result = function(*operands)
+    weight = torch.empty_like(result)
+    parts = (
+        torch.view_as_real(weight) if type(weight) is not Tensor or weight.is_complex() else weight
+    )
+    parts.copy_(torch.randn(parts.shape, generator=torch.Generator().manual_seed(1)))
+
+    def step() -> list[Tensor]:
+        output = function(*leaves)
+        return [output, *torch.autograd.grad(output, leaves, weight, create_graph=by_formula)]
+
+    return step
 
 
 def randn(*shape: int) -> tq.QuaternionTensor:

@@ -1,5 +1,6 @@
 """Entrywise arithmetic and elementary functions, with their operator and in-place forms."""
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -57,6 +58,8 @@ def power(input: Operand, exponent: Operand) -> QuaternionTensor:
     q, p = promote(input, exponent)
     if isinstance(exponent, numbers.Real) and float(exponent).is_integer():
         return QuaternionTensor(analytic.integer_power(q, int(float(exponent))))
+    if isinstance(exponent, numbers.Real) and math.isfinite(exponent):
+        return QuaternionTensor(analytic.fractional_power(q, float(exponent)))
     if is_real(exponent):
         return QuaternionTensor(analytic.real_power(q, p[..., 0]))
     return QuaternionTensor(analytic.quaternion_power(q, p))

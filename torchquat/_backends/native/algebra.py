@@ -1,4 +1,4 @@
-"""Entrywise functions and products."""
+"""Products of matrices, and their scales."""
 
 from typing import Any
 
@@ -13,42 +13,6 @@ from .memory import dense, empty
 
 # Above this many quaternions in a factor, BLAS is faster.
 _SMALL_MATRIX = 2**16
-
-
-def _binary(name: str, p: Tensor, q: Tensor) -> Tensor:
-    shape = p.shape if p.shape == q.shape else torch.broadcast_tensors(p, q)[0].shape
-    out = empty(p, *shape)
-    # A single quaternion needn't be repeated.
-    p, q = (
-        dense(p, p.shape if p.numel() == 4 else shape),
-        dense(q, q.shape if q.numel() == 4 else shape),
-    )
-    call(name, as_rows(p, 4), as_rows(q, 4), as_rows(out, 4))
-    return out
-
-
-@kernel
-def entrywise_product(p: Tensor, q: Tensor) -> Tensor:
-    return _binary("entrywise_product", p, q)
-
-
-@kernel
-def quotient(p: Tensor, q: Tensor) -> Tensor:
-    return _binary("entrywise_quotient", p, q)
-
-
-@kernel
-def entrywise_modulus(q: Tensor) -> Tensor:
-    out, q = empty(q, *q.shape[:-1]), dense(q, q.shape)
-    call("entrywise_modulus", as_rows(q, 4), as_rows(out, 1))
-    return out
-
-
-@kernel
-def exp(q: Tensor) -> Tensor:
-    out, q = empty(q, *q.shape), dense(q, q.shape)
-    call("entrywise_exp", as_rows(q, 4), as_rows(out, 4))
-    return out
 
 
 @kernel

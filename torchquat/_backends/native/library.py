@@ -28,6 +28,7 @@ _CONVERSIONS: dict[type, Callable[[Any], Any]] = {
     bool: ctypes.c_int64,
     int: lambda count: ctypes.c_int64(min(count, LARGEST_COUNT)),
     float: ctypes.c_double,
+    ctypes.c_bool: ctypes.byref,  # a flag that the kernel sets
 }
 
 
@@ -113,7 +114,7 @@ class Library:
             return f"the native library can't be loaded: {error}"
         return None
 
-    def call(self, name: str, *args: Tensor | bytes | float) -> None:
+    def call(self, name: str, *args: Tensor | bytes | float | ctypes.c_bool) -> None:
         """Tensors go as they lie, with at most four axes; ints and bools as 64-bit integers."""
         threads = 1 if self._was_forked else torch.get_num_threads()
         packed: list[Any] = [_pack_caller(threads, threading.get_ident() == self._main_thread)]

@@ -1,38 +1,27 @@
 """Exponentials, logarithms and powers of quaternions, on the principal branch."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from ..runtime.backends import replaceable
-from ..runtime.constants import Constant
+from ..runtime.shortcuts import shortcut
 from ..runtime.tracing import is_tracked
 from .entrywise import from_real, hamilton, in_float32, is_zero, reciprocal
+from .plane import Function, gradient_in_plane, in_plane
 from .scaling import norm
 
 # Within this share of its radius, a series of so many terms is exact to rounding in float64.
 _NEAR = 0.01
 TERMS = 10
 EXP_SERIES = [1 / math.factorial(n) for n in range(TERMS)]
-_UNIT_I = Constant([1, 0, 0])
 
-
-def _in_plane(q: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply a complex function in the plane that holds 1 and ``q``.
-
-    A real ``q`` lies in every such plane, and takes that of 1 and i, as a complex number would.
-    """
-    real, vector = q[..., :1], q[..., 1:]
-    on_axis = is_zero(vector)
-    length = norm(torch.where(on_axis, 1.0, vector), (-1,))
-    # On the axis x is zero, but carries the derivative along a cut; adding 0 clears its sign.
-    value = function(torch.complex(real, torch.where(on_axis, vector[..., :1] + 0.0, length)))
-    direction = torch.where(on_axis, _UNIT_I.like(q), vector / length)
-    # A value that isn't finite leaves the components that are zero as they are.
-    height = torch.where((direction == 0) & ~value.imag.isfinite(), 0.0, value.imag)
-    return torch.cat((value.real, direction * height), -1)
+# What a back end may know a function by. A number is the exponent of a power.
+Kind = Literal["exp", "log", "sigmoid"] | float | None
 
 
 def series(u: Tensor, coefficients: Sequence[Tensor | float]) -> Tensor:
@@ -44,36 +33,59 @@ def series(u: Tensor, coefficients: Sequence[Tensor | float]) -> Tensor:
     return torch.cat((even, odd * u), -1)
 
 
-def lift(
-    q: Tensor,
-    function: Callable[[Tensor], Tensor],
-    radius: Callable[[Tensor], Tensor],
-    expansion: Callable[[Tensor, Tensor], Tensor],
-    regular: float = 1.0,
+def _smooth(
+    q: Tensor, function: Function, radius: Function, expansion: Any, regular: float
 ) -> Tensor:
-    """``_in_plane``, with derivatives of every order at the real axis, where |v| has none.
-
-    There the value is ``expansion(w, v)``, which is good for |v| well below ``radius(w)``.
-    The function is smooth at the real number ``regular``.
-    """
-    if not is_tracked(q):
-        return _in_plane(q, function)
+    """``in_plane``, with derivatives of every order at the real axis, where |v| has none."""
     real, vector = q[..., :1], q[..., 1:]
     reach = (_NEAR * radius(real.detach())).nan_to_num(posinf=0)
     is_near = norm(vector.detach(), (-1,)) < reach
     # Each branch gets harmless input where it isn't taken, or its NaN would reach the gradient.
     near = expansion(torch.where(is_near, real, regular), torch.where(is_near, vector, 0.0))
-    return torch.where(is_near, near, _in_plane(torch.where(is_near, regular, q), function))
+    return torch.where(is_near, near, in_plane(torch.where(is_near, regular, q), function))
+
+
+@replaceable
+def elementary(q: Tensor, function: Function, kind: Kind) -> Tensor:
+    return in_plane(q, function)
+
+
+@replaceable
+def elementary_gradient(q: Tensor, function: Function, kind: Kind, grad: Tensor) -> Tensor:
+    return gradient_in_plane(q, function, grad)
+
+
+def lift(
+    q: Tensor,
+    function: Function,
+    radius: Function,
+    expansion: Callable[[Tensor, Tensor], Tensor],
+    regular: float = 1.0,
+    kind: Kind = None,
+) -> Tensor:
+    """The complex ``function`` on quaternions.
+
+    Higher derivatives need ``expansion(w, v)``, which is the value for |v| well below
+    ``radius(w)``, and a real number ``regular`` at which the function is smooth.
+    """
+
+    def formula(q: Tensor) -> Tensor:
+        if is_tracked(q):
+            return _smooth(q, function, radius, expansion, regular)
+        return elementary(q, function, kind)
+
+    return shortcut(formula, lambda grad, q: (elementary_gradient(q, function, kind, grad),), q)
 
 
 def _exp_is_finite(w: Tensor) -> Tensor:
     return w.exp().isfinite()
 
 
-@replaceable
 @in_float32
 def exp(q: Tensor) -> Tensor:
-    return lift(q, torch.exp, _exp_is_finite, lambda w, v: w.exp() * series(v, EXP_SERIES))
+    return lift(
+        q, torch.exp, _exp_is_finite, lambda w, v: w.exp() * series(v, EXP_SERIES), kind="exp"
+    )
 
 
 @in_float32
@@ -101,7 +113,7 @@ def _log_series(value: Tensor, u: Tensor) -> Tensor:
 
 @in_float32
 def log(q: Tensor) -> Tensor:
-    return lift(q, torch.log, lambda w: w, lambda w, v: _log_series(w.log(), v / w))
+    return lift(q, torch.log, lambda w: w, lambda w, v: _log_series(w.log(), v / w), kind="log")
 
 
 @in_float32
@@ -133,12 +145,31 @@ def _binomial_series(w: Tensor, v: Tensor, p: Tensor | float) -> Tensor:
 
 @in_float32
 def sqrt(q: Tensor) -> Tensor:
-    return lift(q, torch.sqrt, lambda w: w, lambda w, v: _binomial_series(w, v, 0.5))
+    return lift(q, torch.sqrt, lambda w: w, lambda w, v: _binomial_series(w, v, 0.5), kind=0.5)
 
 
 @in_float32
 def rsqrt(q: Tensor) -> Tensor:
-    return lift(q, torch.rsqrt, lambda w: w, lambda w, v: _binomial_series(w, v, -0.5))
+    return lift(q, torch.rsqrt, lambda w: w, lambda w, v: _binomial_series(w, v, -0.5), kind=-0.5)
+
+
+def _complex_power(z: Tensor, p: Any, limit: Any) -> Tensor:
+    """Complex pow takes a logarithm, which makes NaN of the ``limit`` at zero."""
+    at_zero = z == 0
+    return torch.where(at_zero, limit, torch.where(at_zero, 1.0, z) ** p)
+
+
+def fractional_power(q: Tensor, p: float) -> Tensor:
+    """For a finite ``p`` that is no integer."""
+
+    def power(z: Tensor) -> Tensor:
+        return _complex_power(z, p, 0.0 if p > 0 else math.inf)
+
+    def radius(w: Tensor) -> Tensor:
+        return w / (1 + abs(p))
+
+    expansion = functools.partial(_binomial_series, p=p)
+    return in_float32(lambda q: lift(q, power, radius, expansion, kind=p))(q)
 
 
 @in_float32
@@ -147,16 +178,16 @@ def real_power(q: Tensor, exponent: Tensor) -> Tensor:
     q, fixed = q.expand(torch.broadcast_shapes(q.shape, p.shape)), p.detach()
 
     def power(z: Tensor) -> Tensor:
-        # Complex pow takes a logarithm, which makes NaN of the values at zero.
-        at_zero = z == 0
-        limit = torch.zeros_like(z.real) ** fixed
-        return torch.where(at_zero, limit, torch.where(at_zero, 1.0, z) ** p)
+        return _complex_power(z, p[..., 0], torch.zeros_like(z.real) ** fixed[..., 0])
 
     def radius(w: Tensor) -> Tensor:
         has_no_cut = (fixed == fixed.round()) & (not p.requires_grad)
         return torch.where(has_no_cut, w.abs(), w) / (1 + fixed.abs())
 
-    result = lift(q, power, radius, lambda w, v: _binomial_series(w, v, p))
+    if not is_tracked(q, p):
+        return in_plane(q, power)
+    # No shortcut: p may need a gradient, and an integer p leaves rounding on the negative axis.
+    result = _smooth(q, power, radius, functools.partial(_binomial_series, p=p), 1.0)
     if is_tracked(q):  # at zero, these two powers alone have a first or second derivative
         zero = torch.where(is_zero(q), q, 0.0)
         result = result + zero * (fixed == 1) + hamilton(zero, zero) * (fixed == 2)

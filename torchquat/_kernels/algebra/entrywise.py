@@ -10,8 +10,9 @@ from torch.autograd.graph import GradientEdge
 
 from ..runtime.backends import replaceable
 from ..runtime.constants import Constant
+from ..runtime.shortcuts import shortcut
 from ..runtime.tracing import is_plainly_tracked
-from .scaling import norm, scale_of
+from .scaling import divide_or_zero, norm, scale_of
 
 CONJUGATION = Constant([1, -1, -1, -1])
 _ONE = Constant([1, 0, 0, 0])
@@ -38,6 +39,7 @@ def from_real(x: Tensor) -> Tensor:
     return torch.nn.functional.pad(x.unsqueeze(-1), (0, 3))
 
 
+@replaceable
 def conjugate(q: Tensor) -> Tensor:
     return q * CONJUGATION.like(q)
 
@@ -53,6 +55,16 @@ def entrywise_product(p: Tensor, q: Tensor) -> Tensor:
     return torch.stack((w, x, y, z), -1)
 
 
+@replaceable
+def entrywise_ABh(p: Tensor, q: Tensor) -> Tensor:
+    return hamilton(p, conjugate(q))
+
+
+@replaceable
+def entrywise_AhB(p: Tensor, q: Tensor) -> Tensor:
+    return hamilton(conjugate(p), q)
+
+
 class _Hamilton(torch.autograd.Function):
     """One node in the graph instead of 29, and a back end's kernel in both passes."""
 
@@ -65,8 +77,8 @@ class _Hamilton(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
         p, q = ctx.saved_tensors
-        grad_p = None if q is None else hamilton(grad, conjugate(q))
-        return grad_p, None if p is None else hamilton(conjugate(p), grad)
+        grad_p = None if q is None else entrywise_ABh(grad, q)
+        return grad_p, None if p is None else entrywise_AhB(p, grad)
 
 
 def hamilton(p: Tensor, q: Tensor) -> Tensor:
@@ -80,6 +92,11 @@ def entrywise_modulus(q: Tensor) -> Tensor:
     return norm(q, (-1,)).squeeze(-1)
 
 
+@replaceable
+def modulus_gradient(q: Tensor, grad: Tensor) -> Tensor:
+    return grad[..., None] * sign(q)
+
+
 class _Modulus(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, q: Tensor) -> Tensor:
@@ -89,7 +106,7 @@ class _Modulus(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         (q,) = ctx.saved_tensors
-        result = grad[..., None] * sign(q)
+        result = modulus_gradient(q, grad)
         if not (is_plainly_tracked(grad) and (flat := is_zero(q)[..., 0] & (grad == 0)).any()):
             return result
         # A loss such as |q|² is smooth at zero. There grad / |q| tends to the slope of grad in |q|.
@@ -116,14 +133,32 @@ def _over(p: Tensor, q: Tensor) -> Tensor:
     return inverse * (p / scale) if p.shape[-1] == 1 else hamilton(p / scale, inverse)
 
 
-def reciprocal(q: Tensor) -> Tensor:
-    return _over(q.new_ones(1), q)
+@replaceable
+def entrywise_quotient(p: Tensor, q: Tensor) -> Tensor:
+    return _over(p, q)
 
 
 @replaceable
+def quotient_gradients(p: Tensor, q: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of p and q, in the shape of the quotient."""
+    for_p = entrywise_quotient(grad, conjugate(q))
+    return for_p, -entrywise_AhB(entrywise_quotient(p, q), for_p)
+
+
 def quotient(p: Tensor, q: Tensor) -> Tensor:
     """p q⁻¹."""
-    return _over(p, q)
+    return shortcut(entrywise_quotient, lambda grad, p, q: quotient_gradients(p, q, grad), p, q)
+
+
+@replaceable
+def entrywise_reciprocal(q: Tensor) -> Tensor:
+    return _over(q.new_ones(1), q)
+
+
+def reciprocal(q: Tensor) -> Tensor:
+    return shortcut(
+        entrywise_reciprocal, lambda g, q: quotient_gradients(_ONE.like(q), q, g)[1:], q
+    )
 
 
 @in_float32
@@ -133,6 +168,19 @@ def phase(q: Tensor) -> Tensor:
     return q / q.square().sum(-1, keepdim=True).sqrt()
 
 
+@replaceable
+def entrywise_sign(q: Tensor) -> Tensor:
+    return torch.where(is_zero(q), 0.0, phase(q))
+
+
+@replaceable
+@in_float32
+def sign_gradient(q: Tensor, grad: Tensor) -> Tensor:
+    unit = entrywise_sign(q)
+    across = grad - unit * (unit * grad).sum(-1, keepdim=True)
+    return divide_or_zero(across, entrywise_modulus(q)[..., None])
+
+
 def sign(q: Tensor) -> Tensor:
     """``q / |q|``, and 0 where ``q`` is zero."""
-    return torch.where(is_zero(q), 0.0, phase(q))
+    return shortcut(entrywise_sign, lambda grad, q: (sign_gradient(q, grad),), q)

@@ -1,11 +1,11 @@
 """Trigonometric and hyperbolic functions of quaternions, and their principal inverses.
 
 Each is torch's complex function in the plane of 1 and q. What is written out here is its expansion
-for q = w + v near the real axis, which ``lift`` needs for the derivatives.
+for q = w + v near the real axis, which ``lift`` needs for the higher derivatives.
 """
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +13,7 @@ from torch import Tensor
 from ..runtime.tracing import is_tracked
 from .analytic import EXP_SERIES, TERMS, lift, series
 from .entrywise import from_real, hamilton, in_float32, modulus, quotient
-
-Function = Callable[[Tensor], Tensor]
+from .plane import Function
 
 _CIRCULAR, _HYPERBOLIC = -1, 1
 
@@ -64,7 +63,7 @@ def sigmoid(q: Tensor) -> Tensor:
         grown = w.sigmoid() * series(v, EXP_SERIES)
         return quotient(grown, grown + from_real((-w[..., 0]).sigmoid()))
 
-    return lift(q, _complex_sigmoid, torch.isfinite, expansion)
+    return lift(q, _complex_sigmoid, torch.isfinite, expansion, kind="sigmoid")
 
 
 def _beside_cut(z: Tensor) -> Tensor:
@@ -129,14 +128,27 @@ acosh = _inverse(torch.acosh, _hyperbola_root, lambda w: w - 1, sign=1, bend=1, 
 atanh = _inverse(torch.atanh, _circle_root, _margin_to_one, sign=1, bend=-1, power=-1)
 
 
+def _sinc(x: Tensor, size: Tensor, one: Tensor, multiply: Any, sine_over: Function) -> Tensor:
+    """By its series near zero, where the quotient's derivatives cancel."""
+    is_small = math.pi * size < 0.1
+    small, large = torch.where(is_small, math.pi * x, 0.0), torch.where(is_small, one, math.pi * x)
+    square, near = multiply(small, small), one
+    for n in range(TERMS, 0, -2):
+        near = one - multiply(near, square) * (1 / (n * (n + 1)))
+    return torch.where(is_small, near, sine_over(large))
+
+
+def _complex_sinc(z: Tensor) -> Tensor:
+    return _sinc(z, z.detach().abs(), z.new_ones(()), torch.mul, lambda z: z.sin() / z)
+
+
 @in_float32
 def sinc(q: Tensor) -> Tensor:
-    """sin(π q) / (π q), by its series near zero, where the quotient's derivatives cancel."""
-    angle = math.pi * q
-    is_small = modulus(angle.detach())[..., None] < 0.1
-    small, large = torch.where(is_small, angle, 0.0), torch.where(is_small, 1.0, angle)
-    square, one = hamilton(small, small), from_real(torch.ones_like(q[..., 0]))
-    near = one
-    for n in range(TERMS, 0, -2):
-        near = one - hamilton(near, square) / (n * (n + 1))
-    return torch.where(is_small, near, quotient(sin(large), large))
+    """sin(π q) / (π q)."""
+
+    def expansion(w: Tensor, v: Tensor) -> Tensor:
+        q = torch.cat((w, v), -1)
+        size, one = modulus(q.detach())[..., None], from_real(q.new_ones(()))
+        return _sinc(q, size, one, hamilton, lambda q: quotient(sin(q), q))
+
+    return lift(q, _complex_sinc, torch.isfinite, expansion)

@@ -1,4 +1,4 @@
-// exp, sin and cos in every lane, for arguments of ordinary size.
+// exp, log, sin, cos and the angle of a point in every lane, for arguments of ordinary size.
 #pragma once
 
 #include <array>
@@ -74,6 +74,42 @@ TORCHQUAT_INLINE std::pair<V, V> sine_and_cosine(V x) {
   const V sine = odd ? c : s, cosine = odd ? -s : c;
   const auto opposite = (quarter.integer & 2) != 0;
   return {opposite ? -sine : sine, opposite ? -cosine : cosine};
+}
+
+// Σ xⁿ / (2n + 1), which is atanh(t) / t for x = t², and atan(t) / t for x = −t².
+template <int terms, class V>
+TORCHQUAT_INLINE V odd_series(V x) {
+  V sum{};
+  TORCHQUAT_UNROLL
+  for (int n = terms - 1; n >= 0; --n) sum = sum * x + Lane<V>(1) / (2 * n + 1);
+  return sum;
+}
+
+// log(x). Near 1 the digits come from `excess`, which is x − 1.
+template <class V>
+TORCHQUAT_INLINE V logarithm(V x, V excess) {
+  using T = Lane<V>;
+  constexpr int fraction_bits = std::numeric_limits<T>::digits - 1;
+  // x = 2ⁿ m, with m between √½ and √2.
+  const Mask<V> n = (Mask<V>(x) - Mask<V>(V() + T(0.7071067811865476))) >> fraction_bits;
+  const V m = V(Mask<V>(x) - n * (Lane<Mask<V>>(1) << fraction_bits));
+  const V f = n == 0 ? excess : m - 1, t = f / (2 + f);
+  return __builtin_convertvector(n, V) * T(0.6931471805599453) +
+         2 * t * odd_series<sizeof(T) == 4 ? 5 : 11>(t * t);
+}
+
+// The angle of the point (x, y) with y ≥ 0, from the nearest multiple of π / 4.
+template <class V>
+TORCHQUAT_INLINE V angle_of(V x, V y) {
+  using T = Lane<V>;
+  constexpr T eighth = 0.7853981633974483;  // of a turn
+  const V across = larger(x, -x), large = larger(across, y), small = across < y ? across : y;
+  const auto is_diagonal = small > large * T(0.41421356237309503);
+  const V t = (is_diagonal ? small - large : small) / (is_diagonal ? small + large : large);
+  V angle = t * odd_series<sizeof(T) == 4 ? 9 : 20>(-t * t);
+  angle = is_diagonal ? angle + eighth : angle;
+  angle = across < y ? 2 * eighth - angle : angle;
+  return x < 0 ? 4 * eighth - angle : angle;
 }
 
 }  // namespace torchquat

@@ -119,6 +119,17 @@ TORCHQUAT_INLINE V larger(V a, V b) {
   return b > a ? b : a;
 }
 
+// Whether a sum of squares has all its digits, and a reciprocal.
+template <class V>
+TORCHQUAT_INLINE Mask<V> is_in_range(V square) {
+  return (square > negligible<Lane<V>>)&(square < 1 / negligible<Lane<V>>);
+}
+
+template <class M>
+TORCHQUAT_INLINE bool in_every_lane(M mask) {
+  return fold(mask, [](M a, M b) { return a & b; })[0];
+}
+
 template <class V>
 TORCHQUAT_INLINE Lane<V> lane_sum(V v) {
   return fold(v, [](V a, V b) { return a + b; })[0];
