@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from scripts import data
 from scripts.benchmark import (
+    corners,
     dense,
     entrywise,
     growth,
@@ -16,6 +17,7 @@ from scripts.benchmark import (
     quaternion_layers,
     selection,
     solvers,
+    systems,
 )
 from scripts.benchmark.rows import Row
 from scripts.tables import markdown
@@ -32,6 +34,8 @@ CASES = {
         dense.qr,
         dense.svd,
         dense.schur,
+        systems.systems,
+        corners.small_calls,
         entrywise.entrywise,
         entrywise.entrywise_gradients,
         solvers.gmres,
@@ -63,7 +67,8 @@ def cells(row: Row) -> tuple[object, ...]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     data.add_images_flag(parser)
-    parser.add_argument("--only", nargs="+", choices=[*CASES, *SCALES], default=[*CASES, *SCALES])
+    parts = [*CASES, *SCALES, "corners"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
@@ -76,7 +81,9 @@ def main() -> None:
         print(markdown(HEADER, rows), end="\n\n")
     if names := [name for name in arguments.only if name in SCALES]:
         rows = [row for name in tqdm(names, disable=None) for row in SCALES[name](images)]
-        print(markdown(growth.HEADER, rows))
+        print(markdown(growth.HEADER, rows), end="\n\n")
+    if "corners" in arguments.only:
+        print(markdown(corners.HEADER, corners.corners(images)))
 
 
 main()

@@ -1,13 +1,12 @@
 """The exponential and the powers of a square matrix."""
 
-import torch
 from torch import Tensor
 
 from .._arguments import integer
 from .._kernels.algebra.analytic import repeated_product
-from .._kernels.algebra.embedding import from_complex, to_complex
 from .._kernels.algebra.matrices import identity
 from .._kernels.algebra.product import matmul
+from .._kernels.factor.exponential import exponential
 from .._tensor import QuaternionTensor
 from ._inputs import linalg, matrix
 from ._solve import inv
@@ -20,10 +19,7 @@ def matrix_exp(A: Tensor) -> QuaternionTensor:
     >>> torch.linalg.matrix_exp(tq.zeros(1, 1))
     quaternion([[1+0i+0j+0k]])
     """
-    a = matrix(A, "matrix_exp", square=True)
-    # In float32 the repeated squaring costs a digit or more.
-    phi = torch.linalg.matrix_exp(to_complex(a.double()))
-    return QuaternionTensor(from_complex(phi).to(a.dtype))
+    return QuaternionTensor(exponential(matrix(A, "matrix_exp", square=True)))
 
 
 @linalg("linalg.matrix_power", "matrix_power")

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._kernels.algebra.entrywise import conjugate, hamilton
 from .._tensor import QuaternionTensor
 from .._tensor.arithmetic import register_operator
+from .._tensor.core import wrap
 from .._tensor.dispatch import implements
 from .._tensor.products import broadcast_matmul
 from ._inputs import quaternions
@@ -23,7 +24,7 @@ def matmul(input: Tensor, other: Tensor) -> QuaternionTensor:
     >>> (tq.randn(5, 2, 3) @ tq.randn(3)).shape
     torch.Size([5, 2])
     """
-    return QuaternionTensor(broadcast_matmul(*quaternions(input=input, other=other)))
+    return wrap(broadcast_matmul(*quaternions(input=input, other=other)))
 
 
 register_operator("matmul", matmul)

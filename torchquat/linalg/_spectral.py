@@ -2,23 +2,15 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._kernels.algebra.embedding import to_complex
-from .._kernels.algebra.matrices import adjoint, with_real_diagonal
-from .._kernels.algebra.scaling import SHORT_SUM
+from .._kernels.algebra.matrices import adjoint
 from .._kernels.factor import factorizations
-from .._kernels.factor.spectral import svd_driver
+from .._kernels.factor.spectral import hermitian_eigenvalues, singular_values
 from .._kernels.runtime.internals import in_forward_mode, order_of_func_derivative
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from ._inputs import finite, linalg, matrix, results
-
-
-def _once_each(doubled: Tensor) -> Tensor:
-    """Φ has each value twice."""
-    return doubled[..., 0::2] / 2 + doubled[..., 1::2] / 2
 
 
 def needs_own_derivative(a: Tensor) -> bool:
@@ -65,9 +57,7 @@ def svdvals(A: Tensor, *, driver: str | None = None) -> Tensor:
     a = finite(matrix(A, "svdvals"), "svdvals")
     if needs_own_derivative(a):
         return factorizations.svd(a)[1]
-    if max(a.shape[-3:-1]) > SHORT_SUM and not in_forward_mode():  # LAPACK's sums would lose digits
-        a = factorizations.qr(a if a.shape[-3] > a.shape[-2] else adjoint(a), "r")[1]
-    return _once_each(torch.linalg.svdvals(to_complex(a), driver=svd_driver(a)))
+    return singular_values(a)
 
 
 def _lower_form(A: Tensor, UPLO: str, function: str) -> Tensor:
@@ -103,4 +93,4 @@ def eigvalsh(A: Tensor, UPLO: str = "L") -> Tensor:
     a = _lower_form(A, UPLO, "eigvalsh")
     if needs_own_derivative(a):
         return factorizations.eigh(a)[0]
-    return _once_each(torch.linalg.eigvalsh(to_complex(with_real_diagonal(a))))
+    return hermitian_eigenvalues(a)

@@ -1,3 +1,6 @@
-"""The native back end: compiled kernels for CPUs. ``csrc`` holds their C++."""
+"""The native back end: compiled kernels for CPUs. ``csrc`` holds their C++.
 
-from . import algebra, entrywise, factor, selection, skeleton  # noqa: F401  (offer their kernels)
+Importing a module offers its kernels.
+"""
+
+from . import algebra, entrywise, exponential, factor, selection, skeleton, systems  # noqa: F401

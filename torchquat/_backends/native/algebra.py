@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._kernels.algebra.gemm import EIGHT_PRODUCTS_FROM, LEFT_SUMS, RIGHT_SUMS, SHARES
 from ..._kernels.algebra.matrices import adjoint
-from ..._kernels.runtime.operators import without_autograd
-from .library import as_batch, as_rows, call, kernel
+from ..._kernels.runtime.operators import flatten_batch, without_autograd
+from .library import as_batch, as_rows, call, is_bundled, kernel
 from .memory import dense, empty
 
 # Above this many quaternions in a factor, BLAS is faster.
@@ -39,21 +39,35 @@ def _eight_products(a: Tensor, b: Tensor, batch: list[int]) -> Tensor:
     return result
 
 
+def _small_product(a: Tensor, b: Tensor, form: str) -> Any:
+    (*batch, m, p, _), (*other_batch, q, n, _) = a.shape, b.shape
+    if max(m * p, q * n) > _SMALL_MATRIX or min(m, p, q, n) >= EIGHT_PRODUCTS_FROM:
+        return NotImplemented
+    if batch != other_batch:
+        batch = list(torch.broadcast_shapes(batch, other_batch))
+        a, b = a.expand(*batch, -1, -1, -1), b.expand(*batch, -1, -1, -1)
+    out = empty(a, *batch, p if form == "AhB" else m, q if form == "ABh" else n, 4)
+    if batch and is_bundled(a, b, largest=6):
+        a, b = _as_factors(a, b, form)
+        call("multiply_bundled", *(flatten_batch(x.contiguous()) for x in (a, b, out)))
+    else:
+        call("gemm", as_batch(a), as_batch(b), form.encode(), as_batch(out))
+    return out
+
+
+def _as_factors(a: Tensor, b: Tensor, form: str) -> tuple[Tensor, Tensor]:
+    return adjoint(a) if form == "AhB" else a, adjoint(b) if form == "ABh" else b
+
+
 @kernel
 def gemm(a: Tensor, b: Tensor, form: str) -> Any:
-    a_adjoint, b_adjoint = form == "AhB", form == "ABh"
-    (*batch, m, p, _), (*other_batch, q, n, _) = a.shape, b.shape
-    is_shared = batch != other_batch
-    if is_shared:
-        batch = list(torch.broadcast_shapes(batch, other_batch))
-    if min(m, p, q, n) >= EIGHT_PRODUCTS_FROM and 0 not in batch:
-        return _eight_products(
-            adjoint(a) if a_adjoint else a, adjoint(b) if b_adjoint else b, batch
-        )
-    if max(m * p, q * n) > _SMALL_MATRIX:
-        return NotImplemented
-    out = empty(a, *batch, p if a_adjoint else m, q if b_adjoint else n, 4)
-    if is_shared:
-        a, b = a.expand(*batch, -1, -1, -1), b.expand(*batch, -1, -1, -1)
-    call("gemm", as_batch(a), as_batch(b), form.encode(), as_batch(out))
-    return out
+    if min(*a.shape[-3:-1], *b.shape[-3:-1]) < EIGHT_PRODUCTS_FROM:
+        return _small_product(a, b, form)
+    batch = list(torch.broadcast_shapes(a.shape[:-3], b.shape[:-3]))
+    return NotImplemented if 0 in batch else _eight_products(*_as_factors(a, b, form), batch)
+
+
+@kernel
+def matrix_product(x: Tensor, y: Tensor, form: str, planes: int) -> Any:
+    """It would get to ``gemm`` anyway, after guards that cost more than a small product."""
+    return NotImplemented if planes else _small_product(x, y, form)

@@ -15,18 +15,21 @@ from .memory import dense, empty
 
 def _map(name: str, widths: tuple[int, ...], operands: tuple[Tensor, ...], *options: Any) -> Any:
     """The last axes of the operands hold their parts, and those of the results have ``widths``."""
-    shape = operands[0].shape[:-1]
+    first = operands[0]
+    shape = first.shape[:-1]
     for operand in operands[1:]:
         if operand.shape[:-1] != shape:
             shape = torch.broadcast_tensors(*(each[..., 0] for each in operands))[0].shape
             break
-    held, rows = [], []
+    count, held, rows = shape.numel(), [], []
     for operand in operands:
         width = operand.shape[-1]
         # A single entry needn't be repeated.
-        held.append(dense(operand, operand.shape if operand.numel() == width else (*shape, width)))
-        rows.append(as_rows(held[-1], width))
-    results = [empty(operands[0], *shape, width) for width in widths]
+        if not (operand.is_contiguous() and operand.numel() in (width, count * width)):
+            operand = dense(operand, operand.shape if operand.numel() == width else (*shape, width))
+            held.append(operand)
+        rows.append(as_rows(operand, width))
+    results = [empty(first, *shape, width) for width in widths]
     call(name, *rows, *options, *map(as_rows, results, widths))
     return results[0] if len(results) == 1 else tuple(results)
 
@@ -52,9 +55,13 @@ _offer("to_plane", 2)
 
 
 @kernel
-def conjugate(q: Tensor) -> Any:
-    """A result of torch's keeps the layout of a transposed matrix, which its callers count on."""
-    return _map("entrywise_conjugate", (4,), (q,)) if q.is_contiguous() else NotImplemented
+def entrywise_conjugate(q: Tensor) -> Any:
+    """As in torch, the result has the layout of a transposed matrix."""
+    if q.is_contiguous():
+        return _map("entrywise_conjugate", (4,), (q,))
+    if q.ndim > 2 and (transposed := q.transpose(-3, -2)).is_contiguous():
+        return entrywise_conjugate(transposed).transpose(-3, -2)
+    return NotImplemented
 
 
 @kernel

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.runtime.operators import flatten_batch
-from .library import as_batch, as_rows, call, kernel
+from .library import as_batch, as_rows, call, is_bundled, kernel
 from .memory import empty, flags, integers
 
 
@@ -31,7 +31,8 @@ def pivoted_lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 @kernel
 def cholesky_factor(a: Tensor) -> tuple[Tensor, Tensor]:
     lower, info = empty(a, *a.shape), a.new_empty(a.shape[:-3], dtype=torch.int32)
-    call("cholesky_factor", as_batch(a), as_batch(lower), as_rows(info, 1))
+    name, a = ("cholesky_bundled", a.contiguous()) if is_bundled(a) else ("cholesky_factor", a)
+    call(name, as_batch(a), as_batch(lower), as_rows(info, 1))
     return lower, info
 
 
@@ -60,6 +61,26 @@ def band_eigh(a: Tensor) -> Any:
     values, band_vectors = torch.linalg.eigh(band)
     call("combine_vectors", as_batch(vectors), False, band_vectors)
     return values.view(*batch, n).mul_(scale), vectors
+
+
+@kernel
+def singular_values(a: Tensor) -> Any:
+    if a.numel() == 0:
+        return NotImplemented
+    matrices, k = flatten_batch(a), min(a.shape[-3:-1])
+    band, scale = empty(a, len(matrices), k, k), empty(a, len(matrices), 1)
+    call("bidiagonal_form", matrices, matrices[:, :, :0], band, scale, matrices[:, :0])
+    return torch.linalg.svdvals(band).mul_(scale).view(*a.shape[:-3], k)
+
+
+@kernel
+def hermitian_eigenvalues(a: Tensor) -> Any:
+    if a.numel() == 0:
+        return NotImplemented
+    matrices, n = flatten_batch(a), a.shape[-2]
+    band, scale = empty(a, len(matrices), n, n), empty(a, len(matrices), 1)
+    call("tridiagonal_form", matrices, band, scale, matrices[:, :, :0])
+    return torch.linalg.eigvalsh(band).mul_(scale).view(a.shape[:-2])
 
 
 @kernel

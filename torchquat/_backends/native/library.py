@@ -52,6 +52,12 @@ def as_batch(a: Tensor) -> Tensor | bytes:
     return _pack_array[4](a.data_ptr(), a.itemsize, 1, *a.shape, 0, *a.stride())
 
 
+def is_bundled(*batches: Tensor, largest: int = 16) -> bool:
+    """Whether the matrices are so many and so small that the lanes should run across the batch."""
+    is_many = batches[0].shape[:-3].numel() >= 8
+    return is_many and all(0 < size <= largest for a in batches for size in a.shape[-3:-1])
+
+
 def _torchs_pool() -> Any:
     """The entry to the OpenMP threads that torch uses, or None if it was built without.
 

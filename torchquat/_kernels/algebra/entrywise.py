@@ -11,11 +11,12 @@ from torch.autograd.graph import GradientEdge
 from ..runtime.backends import replaceable
 from ..runtime.constants import Constant
 from ..runtime.shortcuts import shortcut
-from ..runtime.tracing import is_plainly_tracked
+from ..runtime.tracing import is_plainly_tracked, is_traced
 from .scaling import divide_or_zero, norm, scale_of
 
 CONJUGATION = Constant([1, -1, -1, -1])
 _ONE = Constant([1, 0, 0, 0])
+_MANY_NUMBERS = 2**13
 
 
 def in_float32(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -40,8 +41,25 @@ def from_real(x: Tensor) -> Tensor:
 
 
 @replaceable
-def conjugate(q: Tensor) -> Tensor:
+def entrywise_conjugate(q: Tensor) -> Tensor:
     return q * CONJUGATION.like(q)
+
+
+class _Conjugate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, q: Tensor) -> Tensor:
+        return entrywise_conjugate(q)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return conjugate(grad)
+
+
+def conjugate(q: Tensor) -> Tensor:
+    """torch multiplies slowly along an axis of four, which only a large tensor feels."""
+    if is_traced(q) or q.numel() < _MANY_NUMBERS:
+        return q * CONJUGATION.like(q)
+    return _Conjugate.apply(q) if is_plainly_tracked(q) else entrywise_conjugate(q)
 
 
 @replaceable

@@ -13,8 +13,8 @@ from ..algebra.entrywise import conjugate, hamilton, phase
 from ..algebra.matrices import adjoint, diagonal, lower_triangle, upper_triangle, with_real_diagonal
 from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..algebra.scaling import column_scales, scale_of
+from ..runtime.backends import replaceable
 from ..runtime.derivatives import with_derivatives
-from ..runtime.internals import in_forward_mode
 from ..runtime.tracing import is_tracked
 
 
@@ -28,7 +28,7 @@ class _Inverse:
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, Tensor]:
-        return _inverse(a)
+        return invert(a)
 
     @staticmethod
     def save(inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> tuple[Any, Any]:
@@ -51,18 +51,23 @@ _tracked_inverse = with_derivatives(_Inverse)
 def inverse(a: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹ and LAPACK's ``info``."""
     if not is_tracked(a):
-        return _inverse(a)
+        return invert(a)
     x, info = _tracked_inverse(a)
     return x.clone(), info  # which may be changed in place
 
 
-def _inverse(a: Tensor) -> tuple[Tensor, Tensor]:
+def inverse_through_phi(a: Tensor) -> tuple[Tensor, Tensor]:
     scale = column_scales(a)  # complex division squares its operands
     phi, info = torch.linalg.inv_ex(embedding.to_complex(a / scale))
     return embedding.from_complex(phi) / scale.transpose(-3, -2), _quaternion_position(info)
 
 
-def _solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+@replaceable
+def invert(a: Tensor) -> tuple[Tensor, Tensor]:
+    return inverse_through_phi(a)
+
+
+def solve_through_phi(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     scale = column_scales(a)
     columns = embedding.to_complex_columns(b)
     columns = columns[(None,) * (a.ndim - b.ndim)]  # or torch may take it for a batch of vectors
@@ -71,20 +76,26 @@ def _solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return x, _quaternion_position(info)
 
 
-class _Solution:
-    """For forward mode: the tangent of torch's ``solve`` has a wrong derivative."""
+@replaceable
+def solve_system(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    return solve_through_phi(a, b)
 
-    forward = staticmethod(_solve)
+
+class _Solution:
+    """The tangent of torch's own ``solve`` has a wrong derivative."""
+
+    forward = staticmethod(solve_system)
 
     @staticmethod
     def save(inputs: tuple[Tensor, Tensor], output: tuple[Tensor, Tensor]) -> tuple[Any, Any]:
         return (inputs[0], output[0]), (inputs[1].shape,)
 
     @staticmethod
-    def backward(needed: Any, saved: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(needed: Any, saved: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, Tensor]:
         a, x, b_shape = saved
         for_b, _ = solve(adjoint(a), grad)
-        return -matmul_ABh(for_b, x).sum_to_size(a.shape), for_b.sum_to_size(b_shape)
+        for_a = -matmul_ABh(for_b, x).sum_to_size(a.shape) if needed[0] else None
+        return for_a, for_b.sum_to_size(b_shape)
 
     @staticmethod
     def tangent(saved: Any, along_a: Tensor, along_b: Tensor) -> tuple[Tensor, None]:
@@ -97,7 +108,10 @@ _tracked_solution = with_derivatives(_Solution)
 
 def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹ B and LAPACK's ``info``."""
-    return _tracked_solution(a, b) if in_forward_mode() else _solve(a, b)
+    if not is_tracked(a, b):
+        return solve_system(a, b)
+    x, info = _tracked_solution(a.clone(), b)  # a and x may be changed in place
+    return x.clone(), info
 
 
 class _Substitution:

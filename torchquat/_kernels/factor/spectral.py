@@ -7,12 +7,15 @@ are quaternion by construction, however the values repeat or cluster.
 import torch
 from torch import Tensor
 
+from ..algebra.embedding import to_complex
 from ..algebra.entrywise import conjugate, from_real, hamilton, modulus, phase
-from ..algebra.matrices import adjoint, diagonal, hermitian_from_lower
+from ..algebra.matrices import adjoint, diagonal, hermitian_from_lower, with_real_diagonal
 from ..algebra.ordered import running_products
-from ..algebra.scaling import scale_of
+from ..algebra.scaling import SHORT_SUM, scale_of
+from ..runtime.backends import replaceable
+from ..runtime.internals import in_forward_mode
 from ..runtime.operators import flatten_batch, operator, restore_batch
-from .householder import reflect_columns_, reflect_rows_, reflector, unitary_rows
+from .householder import householder_qr, reflect_columns_, reflect_rows_, reflector, unitary_rows
 
 
 def svd_driver(like: Tensor) -> str | None:
@@ -114,3 +117,21 @@ def band_eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(band)
     rows = unitary_rows(reflectors, _accumulated_phases(phase(upper)), n, shift=1)
     return restore_batch(a, values * scale.view(-1, 1), adjoint(_combine_rows(vectors.mT, rows)))
+
+
+def _once_each(doubled: Tensor) -> Tensor:
+    """Φ has each value twice."""
+    return doubled[..., 0::2] / 2 + doubled[..., 1::2] / 2
+
+
+@replaceable
+def singular_values(a: Tensor) -> Tensor:
+    if max(a.shape[-3:-1]) > SHORT_SUM and not in_forward_mode():  # LAPACK's sums would lose digits
+        a = householder_qr(a if a.shape[-3] > a.shape[-2] else adjoint(a), 0)[1]
+    return _once_each(torch.linalg.svdvals(to_complex(a), driver=svd_driver(a)))
+
+
+@replaceable
+def hermitian_eigenvalues(a: Tensor) -> Tensor:
+    """Of the matrix that the lower triangle stands for."""
+    return _once_each(torch.linalg.eigvalsh(to_complex(with_real_diagonal(a))))

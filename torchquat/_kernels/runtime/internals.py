@@ -35,9 +35,9 @@ MAKE_DUAL, UNPACK_DUAL = "_make_dual", "_unpack_dual"
 UNSCALE_GRADIENTS = "_amp_foreach_non_finite_check_and_unscale_"
 
 
-def in_func_transform() -> bool:
-    """Whether ``torch.func.grad``, ``vmap`` or the like is at work."""
-    return torch._C._are_functorch_transforms_active()
+# Whether ``torch.func.grad``, ``vmap`` or the like is at work.
+in_func_transform = torch._C._are_functorch_transforms_active
+without_subclass_overrides = torch._C.DisableTorchFunctionSubclass
 
 
 def in_forward_mode() -> bool:
@@ -127,8 +127,9 @@ def with_lazy_conjugation() -> AbstractContextManager[Any]:
     return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False)
 
 
-def without_subclass_overrides() -> AbstractContextManager[Any]:
-    return torch._C.DisableTorchFunctionSubclass()
+def direct_apply(function: Any) -> Callable[..., Any]:
+    """``function.apply`` without its steps in Python, which only ``torch.func`` needs."""
+    return super(torch.autograd.Function, function).apply
 
 
 def storageless_tensor(cls: Any, shape: torch.Size, like: Tensor) -> Any:

@@ -3,3 +3,4 @@
 #include "entries/layer.h"
 #include "entries/products.h"
 #include "entries/selection.h"
+#include "entries/systems.h"

@@ -8,6 +8,7 @@ namespace torchquat {
 template <class T>
 void write_unitary(Panel<T> reflectors, Index shift, const std::vector<Quaternion<T>>& phases,
                    Strided<T> out) {
+  if (out.rows == 0 || out.columns == 0) return;
   OwnedPanel<T> unitary(out.rows, out.columns, Order::by_columns);
   form_unitary(reflectors, shift, phases, unitary);
   write(unitary, out);

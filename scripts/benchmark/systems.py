@@ -1,0 +1,43 @@
+"""The inverse and its kin, beside torch's own function on Φ."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Tensor, linalg
+
+import torchquat as tq
+from scripts.benchmark.rows import Row, compare, error, randn, require
+
+SIZES = {(4096, 4): 3, (512, 16): 2, (1, 512): 1.5}
+
+
+def _beside_phi(function: Callable[..., Tensor], target: float, *operands: Tensor) -> Row:
+    embedded = [tq.to_complex(each) for each in operands]  # type: ignore[arg-type]
+    if function is linalg.solve:  # half of the columns determine the solution
+        embedded[1] = embedded[1][..., : operands[1].shape[-1]].contiguous()
+
+    def check(found: Any, _: Any) -> str:
+        exact = function(*(tq.to_complex(each.double()) for each in operands))  # type: ignore[arg-type]
+        if function is linalg.cholesky:  # the factor of Φ isn't Φ of the factor
+            found, exact = found @ found.mH, exact @ exact.mH
+        is_matrix = isinstance(found, tq.QuaternionTensor)
+        distance = error(found, tq.from_complex(exact) if is_matrix else exact[..., ::2])
+        require(distance < 1e-6 * operands[0].shape[-1], f"{function.__name__} differs")
+        return f"error {distance:.0e}"
+
+    count, n, _ = operands[0].shape
+    work = f"{function.__name__.removeprefix('linalg_')}, {count} of {n}×{n}"
+    calls = lambda: function(*operands), lambda: function(*embedded)
+    return compare(work, "torch on Φ", target, *calls, check, rounds=1)
+
+
+def systems(images: list[Tensor]) -> Iterator[Row]:
+    for (count, n), target in SIZES.items():
+        A, B = randn(2, count, n, n).float()
+        positive = A @ A.mH + n * tq.eye(n)
+        yield _beside_phi(linalg.inv, target, A)
+        yield _beside_phi(linalg.solve, target, A, B)
+        yield _beside_phi(linalg.cholesky, target, positive)
+        yield _beside_phi(linalg.svdvals, target, A)
+        yield _beside_phi(linalg.eigvalsh, target, positive)
+        yield _beside_phi(linalg.matrix_exp, 1.5, A / n**0.5)
