@@ -15,6 +15,7 @@ from ._arguments import choice, require_single_or_double
 from ._kernels.algebra.entrywise import hamilton
 from ._kernels.algebra.scaling import norm as length
 from ._kernels.runtime.precision import full_precision
+from ._kernels.runtime.tracing import is_traced
 from ._tensor import QuaternionTensor
 from ._tensor.compiling import traceable
 from ._tensor.conversions import as_quaternion
@@ -96,10 +97,16 @@ def _transform(
     x = _components(input)
     require_single_or_double(x.dtype, "input")
     dims = _dims(dim, input.ndim if s is None else len(s), input.ndim)
-    frame = _frame(_unit(axis, x), choice(side, "side", ("left", "right")))
-    pairs = torch.view_as_complex((x @ frame.T).unflatten(-1, (2, 2)))
-    spectra = function(pairs, s, dims, norm)
-    return QuaternionTensor(torch.view_as_real(spectra).flatten(-2) @ frame)
+    frame = None  # along i and from the left, the components are two complex numbers already
+    if choice(side, "side", ("left", "right")) == "right" or axis is not None:
+        frame = _frame(_unit(axis, x), side)
+        x = x @ frame.T
+    elif not is_traced(x) and x.storage_offset() % 2:
+        x = x.clone()  # a complex view needs an even offset
+    pairs = torch.view_as_complex(x.contiguous().unflatten(-1, (2, 2)))
+    spectra = [function(plane, s, dims, norm) for plane in pairs.unbind(-1)]
+    y = torch.view_as_real(torch.stack(spectra, -1)).flatten(-2)
+    return QuaternionTensor(y if frame is None else y @ frame)
 
 
 @implements("fft.fft")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._kernels.algebra import analytic, entrywise, trigonometric
 from .compiling import traceable
-from .core import QuaternionTensor
+from .core import QuaternionTensor, wrap
 from .dispatch import implements
 from .in_place import also_in_place, in_place
 from .operands import Operand, common_type, is_operand, is_real, promote
@@ -28,8 +28,8 @@ def _with_real(q: Operand, real: Operand) -> tuple[Tensor, Any]:
 
 def add(input: Operand, other: Operand, *, alpha: Operand = 1) -> QuaternionTensor:
     p, q = promote(input, other)
-    if isinstance(alpha, numbers.Real):
-        return QuaternionTensor(torch.add(p, q, alpha=float(alpha)))
+    if type(alpha) is int or isinstance(alpha, numbers.Real):
+        return wrap(torch.add(p, q, alpha=float(alpha)))
     return add(input, mul(alpha, QuaternionTensor(q)))
 
 
@@ -39,30 +39,30 @@ def sub(input: Operand, other: Operand, *, alpha: Operand = 1) -> QuaternionTens
 
 def mul(input: Operand, other: Operand) -> QuaternionTensor:
     if is_real(other):
-        return QuaternionTensor(torch.mul(*_with_real(input, other)))
+        return wrap(torch.mul(*_with_real(input, other)))
     if is_real(input):
-        return QuaternionTensor(torch.mul(*_with_real(other, input)))
-    return QuaternionTensor(entrywise.hamilton(*promote(input, other)))
+        return wrap(torch.mul(*_with_real(other, input)))
+    return wrap(entrywise.hamilton(*promote(input, other)))
 
 
 def div(input: Operand, other: Operand, *, rounding_mode: str | None = None) -> QuaternionTensor:
     if rounding_mode is not None:
         raise TypeError("div: quaternions have no order, so rounding_mode must be None")
     if is_real(other):
-        return QuaternionTensor(torch.div(*_with_real(input, other)))
-    return QuaternionTensor(entrywise.quotient(*promote(input, other)))
+        return wrap(torch.div(*_with_real(input, other)))
+    return wrap(entrywise.quotient(*promote(input, other)))
 
 
 def power(input: Operand, exponent: Operand) -> QuaternionTensor:
     """exp(log(q) · p), with the exponent on the right."""
     q, p = promote(input, exponent)
     if isinstance(exponent, numbers.Real) and float(exponent).is_integer():
-        return QuaternionTensor(analytic.integer_power(q, int(float(exponent))))
+        return wrap(analytic.integer_power(q, int(float(exponent))))
     if isinstance(exponent, numbers.Real) and math.isfinite(exponent):
-        return QuaternionTensor(analytic.fractional_power(q, float(exponent)))
+        return wrap(analytic.fractional_power(q, float(exponent)))
     if is_real(exponent):
-        return QuaternionTensor(analytic.real_power(q, p[..., 0]))
-    return QuaternionTensor(analytic.quaternion_power(q, p))
+        return wrap(analytic.real_power(q, p[..., 0]))
+    return wrap(analytic.quaternion_power(q, p))
 
 
 def register_operator(name: str, function: Callable[[Any, Any], Any]) -> None:
@@ -103,8 +103,8 @@ def _lerp(input: Tensor, end: Tensor, weight: Operand) -> QuaternionTensor:
     """input + weight (end − input)."""
     start, stop, share = promote(input, end, weight)
     if is_real(weight):  # torch's own is exact at both ends
-        return QuaternionTensor(torch.lerp(start, stop, share[..., :1]))
-    return QuaternionTensor(start + entrywise.hamilton(share, stop - start))
+        return wrap(torch.lerp(start, stop, share[..., :1]))
+    return wrap(start + entrywise.hamilton(share, stop - start))
 
 
 def _register_fused(name: str, combine: Callable[[Operand, Operand], QuaternionTensor]) -> None:
@@ -121,7 +121,7 @@ also_in_place("lerp", "addcmul", "addcdiv")
 
 def _register_unary(kernel: Callable[[Tensor], Tensor], *names: str) -> None:
     def function(input: QuaternionTensor) -> QuaternionTensor:
-        return QuaternionTensor(kernel(input.components))
+        return wrap(kernel(input.components))
 
     implements(*names)(function)
     also_in_place(*names)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import is_fake, without_subclass_overrides
+from .._kernels.runtime.internals import direct_apply, is_fake, without_subclass_overrides
 from .._kernels.runtime.tracing import is_transformed
 
 
@@ -55,6 +55,9 @@ def own_node(wrapper: Tensor) -> Any:
         return wrapper.grad_fn
 
 
+_wrap = direct_apply(_Wrap)
+
+
 def link(wrapper: Tensor, components: Tensor) -> None:
     """Let a gradient that reaches ``wrapper`` go on to ``components``."""
     if is_transformed() or torch.is_inference_mode_enabled() or is_fake(components):
@@ -62,7 +65,16 @@ def link(wrapper: Tensor, components: Tensor) -> None:
     with torch.enable_grad(), without_subclass_overrides():
         wrapper.detach_()
         if components.requires_grad:
-            _Wrap.apply(wrapper, components)
+            _wrap(wrapper, components)
+
+
+def link_result(wrapper: Tensor, components: Tensor) -> None:
+    """``link`` for a new wrapper of components that require grad. Every small call pays for it."""
+    if type(components) is Tensor and torch.is_grad_enabled() and not is_transformed():
+        with without_subclass_overrides():
+            _wrap(wrapper, components)
+    else:
+        link(wrapper, components)
 
 
 def components_of_output(wrapper: Tensor, components: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core import QuaternionTensor
+from .core import QuaternionTensor, wrap
+from .direct import directly
 from .dispatch import forwards, name_of, unsupported
 from .in_place import also_in_place
 from .operands import promote
@@ -28,8 +29,11 @@ def vectorized(
 ) -> Any:
     """In one call, for a function that vmap has a rule for. A view stays a view."""
     options = (*rest, *kwargs.values())
-    if any(isinstance(option, QuaternionTensor) for option in options):
-        raise unsupported(function)
+    for option in options:
+        if isinstance(option, QuaternionTensor):
+            raise unsupported(function)
+    if (found := directly(function, input.components, rest, kwargs)) is not None:
+        return wrap(found) if isinstance(found, Tensor) else tuple(map(wrap, found))
     if function is Tensor.view and any(isinstance(option, torch.dtype) for option in options):
         raise TypeError("view(dtype) would reinterpret the components; use .to or .components")
     source = input.components
@@ -39,12 +43,12 @@ def vectorized(
         )
     result = torch.vmap(lambda part: function(part, *rest, **kwargs), -1, -1)(source)
 
-    def wrap(components: Tensor) -> QuaternionTensor:
+    def finished(components: Tensor) -> QuaternionTensor:
         # vmap lays a copy out one component after another; a view keeps the source's stride.
         is_copy = components.stride(-1) != source.stride(-1)
         return QuaternionTensor(components.contiguous() if is_copy else components)
 
-    return wrap(result) if isinstance(result, Tensor) else tuple(map(wrap, result))
+    return finished(result) if isinstance(result, Tensor) else tuple(map(finished, result))
 
 
 def require_real(function: Any, *options: Any) -> None:
@@ -95,6 +99,10 @@ def real_linear(*names: str, **positions: int) -> None:
     values: set[int | str] = {0, *positions.values(), *positions}
 
     def apply(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if args and isinstance(args[0], QuaternionTensor):
+            found = directly(function, args[0].components, args[1:], kwargs)
+            if found is not None:
+                return wrap(found)
         return joined(each_component(function, args, kwargs, *values))
 
     forwards(*names)(apply)

@@ -67,14 +67,7 @@ class QuaternionTensor(Tensor):
                 f"components must have shape (..., 4), not {tuple(components.shape)}; "
                 "for an RGB image use torchquat.from_rgb"
             )
-        # The wrapper has no storage, so an operation that bypasses the table has nothing to read.
-        self = storageless_tensor(cls, components.shape[:-1], components)
-        self._components = components
-        if in_function_forward():
-            self._may_be_output, self._history = True, boundary.history(components)
-        elif components.requires_grad:
-            self._relinked()
-        return self
+        return wrap(components, cls)
 
     def _relinked(self) -> "QuaternionTensor":
         """To be called after a change of the components that autograd records."""
@@ -101,10 +94,11 @@ class QuaternionTensor(Tensor):
     @property
     def components(self) -> Tensor:
         """The plain tensor ``(..., 4)`` of w, x, y, z."""
-        if torch.compiler.is_compiling() and not (self._may_be_output or self._node_when_read):
+        is_settled = not (self._may_be_output or self._node_when_read)
+        if is_settled and (torch.compiler.is_compiling() or not in_function_forward()):
             return self._components
         if in_function_forward():
-            if not (self._may_be_output or self._node_when_read):
+            if is_settled:
                 self._node_when_read = (boundary.own_node(self),)
             if boundary.history(self._components) is not self._history and not self._may_be_output:
                 raise boundary.stale_link()
@@ -203,6 +197,21 @@ class QuaternionTensor(Tensor):
         if getattr(self, PARAMETER_FLAG, False):
             setattr(twin, PARAMETER_FLAG, True)
         return twin
+
+
+def wrap(components: Tensor, cls: type[QuaternionTensor] = QuaternionTensor) -> QuaternionTensor:
+    """The constructor without its checks, for results that are sure to pass them."""
+    # The wrapper has no storage, so an operation that bypasses the table has nothing to read.
+    self: QuaternionTensor = storageless_tensor(cls, components.shape[:-1], components)
+    self._components = components
+    if in_function_forward():
+        self._may_be_output, self._history = True, boundary.history(components)
+    elif (node := components.grad_fn) is not None:
+        self._history = node
+        boundary.link_result(self, components)
+    elif components.requires_grad:
+        self._relinked()
+    return self
 
 
 def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:

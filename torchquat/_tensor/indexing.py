@@ -1,5 +1,6 @@
 """Reading and writing quaternions at indices and masks."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +9,20 @@ from torch import Tensor
 
 from .._kernels.algebra.ordered import multiply_at
 from .arithmetic import mul
-from .componentwise import each_component, joined, real_linear
-from .core import QuaternionTensor
+from .componentwise import each_component, joined, real_linear, require_real
+from .core import QuaternionTensor, wrap
 from .dispatch import forwards, implements, name_of
 from .in_place import also_in_place, in_place
 from .operands import Operand, components_of, like, promote
 
 
-def _component_index(self: Tensor, index: Any) -> tuple[Any, ...]:
+def _component_index(self: QuaternionTensor, index: Any) -> Any:
+    if type(index) is int and self.components.ndim > 1:
+        return index
     index = index if isinstance(index, tuple) else (index,)
-    if any(isinstance(part, QuaternionTensor) for part in index):
-        raise TypeError("a QuaternionTensor can't be an index")
+    for part in index:
+        if isinstance(part, QuaternionTensor):
+            raise TypeError("a QuaternionTensor can't be an index")
     return (*index, slice(None))
 
 
@@ -26,7 +30,7 @@ def _component_index(self: Tensor, index: Any) -> tuple[Any, ...]:
 def _getitem(self: QuaternionTensor, index: Any) -> QuaternionTensor:
     component_index = _component_index(self, index)
     try:
-        return QuaternionTensor(self.components[component_index])
+        return wrap(self.components[component_index])
     except IndexError as error:
         failure = error
     self.real[index]  # raises torch's message, without counting the component axis
@@ -121,6 +125,11 @@ def _index_add(
 ) -> QuaternionTensor:
     if isinstance(alpha, Tensor) or alpha != 1:
         source = mul(alpha, QuaternionTensor(promote(input, source)[1]))
+    if input.ndim and source.ndim == input.ndim and -input.ndim <= dim < input.ndim:
+        require_real(torch.index_add, index)
+        target, addend = promote(input, source)
+        with contextlib.suppress(RuntimeError):  # the other way gives the message
+            return wrap(target.index_add(dim % input.ndim, index, addend))
     return _write(torch.index_add, input, dim, index, source)
 
 

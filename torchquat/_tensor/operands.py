@@ -65,8 +65,14 @@ def common_type(*values: Any) -> tuple[torch.dtype, torch.device]:
 
 def promote(*values: Operand) -> list[Tensor]:
     """The components of each operand, in their common dtype."""
-    components = [value.components for value in values if isinstance(value, QuaternionTensor)]
-    if len(components) == len(values) and len({(c.dtype, c.device) for c in components}) == 1:
+    components: list[Tensor] = []
+    for value in values:
+        if not isinstance(value, QuaternionTensor):
+            break
+        components.append(q := value.components)
+        if q.dtype is not components[0].dtype or q.device != components[0].device:
+            break
+    else:
         return components
     dtype, device = common_type(*values)
     return [as_components(value, dtype, device) for value in values]

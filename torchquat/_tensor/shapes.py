@@ -1,5 +1,6 @@
 """Operations that only move quaternions: views, copies, joins and splits."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from .._kernels.algebra.entrywise import conjugate
 from .._kernels.runtime.internals import calling_module
 from .componentwise import joined, real_linear, vectorized
-from .core import QuaternionTensor
+from .core import QuaternionTensor, wrap
 from .dispatch import BUILTINS, ORTHOGONAL, forwards, implements
 from .operands import promote
 
@@ -73,7 +74,7 @@ def _expand_as(self: Tensor, other: Tensor) -> Tensor:
 
 @implements("T")
 def _reverse_axes(self: QuaternionTensor) -> QuaternionTensor:
-    return QuaternionTensor(self.components.permute(*reversed(range(self.ndim)), -1))
+    return wrap(self.components.permute(*reversed(range(self.ndim)), -1))
 
 
 def _swap_matrix_axes(q: Tensor) -> Tensor:
@@ -86,12 +87,12 @@ def _swap_matrix_axes(q: Tensor) -> Tensor:
 def _transpose(self: QuaternionTensor) -> QuaternionTensor:
     if calling_module() == ORTHOGONAL:
         return _adjoint(self)
-    return QuaternionTensor(_swap_matrix_axes(self.components))
+    return wrap(_swap_matrix_axes(self.components))
 
 
 @implements("mH", "adjoint")
 def _adjoint(input: QuaternionTensor) -> QuaternionTensor:
-    return QuaternionTensor(conjugate(_swap_matrix_axes(input.components)))
+    return wrap(_swap_matrix_axes(conjugate(input.components)))
 
 
 @implements("H")
@@ -101,7 +102,6 @@ def _matrix_adjoint(self: QuaternionTensor) -> QuaternionTensor:
     return _adjoint(self)
 
 
-@forwards("hstack", "vstack", "dstack", "row_stack", "column_stack")
 def _join(
     function: Callable[..., Tensor], tensors: Sequence[Tensor], *args: Any, **kwargs: Any
 ) -> Tensor:
@@ -117,8 +117,20 @@ def _join_along(
     components, dim = promote(*tensors), dim if axis is None else axis
     count = components[0].ndim - (function is not torch.stack)
     if -count <= dim < count and len({q.ndim for q in components}) == 1:
-        return QuaternionTensor(function(components, dim % count).contiguous())
+        return wrap(function(components, dim % count).contiguous())
     return _join(function, tensors, dim)
+
+
+@forwards("hstack", "vstack", "dstack", "row_stack", "column_stack")
+def _stack(function: Callable[..., Tensor], tensors: Sequence[Tensor]) -> Tensor:
+    """On matrices and above, each of these works along one of the first three axes."""
+    components = promote(*tensors)
+    if all(q.ndim > 2 for q in components):
+        if function is torch.dstack:
+            components = [q[:, :, None] if q.ndim == 3 else q for q in components]
+        with contextlib.suppress(RuntimeError):  # the other way gives the message
+            return wrap(function(components).contiguous())
+    return _join(function, tensors)
 
 
 @forwards("block_diag", "cartesian_prod")
