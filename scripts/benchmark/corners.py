@@ -1,6 +1,7 @@
 """Small calls, and a sweep over the table of functions for slow ones, beside complex tensors."""
 
 import timeit
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -97,7 +98,8 @@ _TOO_LARGE = ("kron", "diagflat", "diag_embed", "combinations", "cartesian_prod"
 def corners(images: list[Tensor], worst: int = 10) -> list[tuple[object, ...]]:
     rows: list[tuple[object, ...]] = []
     for n in (16, 512):
-        found = sorted(_sweep(n), key=lambda row: row[2] / row[1])
+        with warnings.catch_warnings(action="ignore"):  # about the arguments that are tried
+            found = sorted(_sweep(n), key=lambda row: row[2] / row[1])
         for name, ours, theirs in found[:worst]:
             size = f"{n}×{n}, of {len(found)} functions"
             rows.append((size, name, ours * 1e3, theirs * 1e3, f"{2 * theirs / ours:.2g}×"))

@@ -15,10 +15,11 @@ from .dispatch import torch_functions
 RULES: dict[Any, Callable[..., Any]] = {}
 
 
-def _rule(*names: str) -> Callable[[Callable[..., Any]], None]:
-    def register(rule: Callable[..., Any]) -> None:
+def _rule(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def register(rule: Callable[..., Any]) -> Callable[..., Any]:
         for name in names:
             RULES.update(dict.fromkeys(torch_functions(name), rule))
+        return rule
 
     return register
 

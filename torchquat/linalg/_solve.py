@@ -40,7 +40,7 @@ def inv_ex(A: Tensor, *, check_errors: bool = False) -> Any:
 
 @linalg("linalg.inv", "inverse")
 def inv(A: Tensor) -> QuaternionTensor:
-    """The two-sided inverse of ``(..., n, n)``, through Φ. A singular A raises ``LinAlgError``.
+    """The two-sided inverse of ``(..., n, n)``. A singular A raises ``LinAlgError``.
 
     >>> A = tq.randn(3, 3, dtype=torch.float64)
     >>> torch.allclose(torch.linalg.inv(A) @ A, tq.eye(3, dtype=torch.float64))

@@ -1,4 +1,4 @@
-"""Inverses and linear systems through Φ, all differentiable.
+"""Inverses and linear systems, all differentiable. The reference goes through Φ.
 
 On CUDA, the LU of ``inverse`` and ``solve`` may wait for the device. The others don't.
 """
