@@ -100,6 +100,21 @@ def test_large_conjugates_keep_their_layout_and_have_every_derivative(backend):
     assert torch.allclose(torch.autograd.grad(first, A, A.detach())[0], 2 * A.conj())
 
 
+@every_backend
+@pytest.mark.parametrize(
+    "function",
+    [
+        *(torch.abs, torch.matrix_exp, torch.inverse, lambda A: torch.linalg.solve(A, A.mH)),
+        *(lambda A: A.mT.conj(), lambda A: A @ A, lambda A: A / A.mT),
+    ],
+)
+@pytest.mark.parametrize("shape", [(50, 50), (9, 3, 3)])
+def test_a_result_may_be_changed_in_place(function, shape, backend):
+    A = (randn(*shape) / 8).requires_grad_()
+    (expected,) = torch.autograd.grad(function(A).real.sum(), A)
+    assert torch.allclose(torch.autograd.grad(function(A).mul_(2).real.sum(), A)[0], 2 * expected)
+
+
 DIMS = range(-5, 5)
 CALLS = [
     *(lambda q, d=d, f=f: f(q, d) for d in DIMS for f in (torch.sum, torch.mean, torch.cumsum)),

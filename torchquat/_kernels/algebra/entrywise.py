@@ -48,7 +48,7 @@ def entrywise_conjugate(q: Tensor) -> Tensor:
 class _Conjugate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, q: Tensor) -> Tensor:
-        return entrywise_conjugate(q)
+        return entrywise_conjugate(q).detach()  # a view couldn't be changed in place
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class _Modulus(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, q: Tensor) -> Tensor:
         ctx.save_for_backward(q)
-        return entrywise_modulus(q)
+        return entrywise_modulus(q).detach()  # a view couldn't be changed in place
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:

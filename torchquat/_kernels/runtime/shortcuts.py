@@ -15,7 +15,7 @@ class _Shortcut(torch.autograd.Function):
     def forward(ctx: Any, formula: Any, gradients: Any, *inputs: Tensor) -> Tensor:
         ctx.formula, ctx.gradients = formula, gradients
         ctx.save_for_backward(*inputs)
-        return formula(*inputs)
+        return formula(*inputs).detach()  # a view couldn't be changed in place
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
