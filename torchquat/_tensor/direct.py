@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .dispatch import torch_functions
+from .lifecycle import size_of
 
 RULES: dict[Any, Callable[..., Any]] = {}
 
@@ -36,18 +37,14 @@ def _several(q: Tensor, dims: Any) -> list[int]:
     return [_checked(q, dims)] if type(dims) is int else [_checked(q, dim) for dim in dims]
 
 
-def _sizes(given: tuple[Any, ...]) -> Any:
-    return given[0] if len(given) == 1 and isinstance(given[0], (tuple, list)) else given
-
-
 @_rule("view", "reshape")
 def _reshape(function: Any, q: Tensor, *shape: Any) -> Any:
-    return function(q, (*_sizes(shape), 4)) if shape and q.numel() else None
+    return function(q, (*size_of(shape), 4)) if shape and q.numel() else None
 
 
 @_rule("expand")
 def _expand(function: Any, q: Tensor, *shape: Any) -> Any:
-    return function(q, (*_sizes(shape), 4)) if shape else None
+    return function(q, (*size_of(shape), 4)) if shape else None
 
 
 @_rule("flatten")
@@ -92,7 +89,7 @@ def _t(function: Any, q: Tensor) -> Any:
 
 @_rule("permute")
 def _permute(function: Any, q: Tensor, *dims: Any) -> Tensor:
-    return q.permute([*(_checked(q, dim) for dim in _sizes(dims)), -1])
+    return q.permute([*(_checked(q, dim) for dim in size_of(dims)), -1])
 
 
 @_rule("flipud", "fliplr")
