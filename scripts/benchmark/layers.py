@@ -52,12 +52,12 @@ def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) 
 
 
 def layer(images: list[Tensor]) -> Iterator[Row]:
-    for batch, rank, over_svd, over_lowrank in (
-        (crops(images, 32, 64), 16, 8, 1.5),
-        (crops(images, 16, 224), 32, 12, 1.2),
+    for batch, rank, over_svd, over_lowrank, for_residual in (
+        (crops(images, 32, 64), 16, 8, 3, 1),
+        (crops(images, 16, 224), 32, 12, 1.6, 0.7),
     ):
         yield _layer(batch, rank, "SVD of Φ, forward", over_svd)
         yield _layer(batch, rank, "svd_lowrank", over_lowrank)
         yield _layer(batch, rank, "svd_lowrank", over_lowrank, swaps=0)
         yield _layer(batch, rank, "svd_lowrank", over_lowrank, core="cross")
-        yield _layer(batch, rank, "svd_lowrank", 0.3, method="residual")
+        yield _layer(batch, rank, "svd_lowrank", for_residual, method="residual")

@@ -16,19 +16,38 @@ constexpr Index blocks_together = 4;
 template <int width = tile_width, class F>
 TORCHQUAT_INLINE void for_tiles(Index j, Index end, const F& tile) {
   for (; j + width <= end; j += width) tile(std::integral_constant<int, width>(), j);
-  if constexpr (width > 1) for_tiles<width / 2>(j, end, tile);
+  if constexpr (width > 1) for_tiles<(width + 1) / 2>(j, end, tile);
 }
+
+// The sums of a tile. GCC would keep an array of packs in memory, but not one of vectors.
+template <class T, int width>
+struct Sums {
+  Vector<T> w[width], x[width], y[width], z[width];
+
+  TORCHQUAT_INLINE Sums() {
+    TORCHQUAT_UNROLL
+    for (int j = 0; j < width; ++j) w[j] = x[j] = y[j] = z[j] = Vector<T>();
+  }
+
+  TORCHQUAT_INLINE Pack<T> operator[](int j) const { return {w[j], x[j], y[j], z[j]}; }
+
+  template <Skip skip = Skip::nothing, class Entry>
+  TORCHQUAT_INLINE void add(int j, const Pack<T>& p, const Entry& q) {
+    const Pack<T> sum = add_product<skip>((*this)[j], p, q);
+    w[j] = sum.w, x[j] = sum.x, y[j] = sum.y, z[j] = sum.z;
+  }
+};
 
 enum class Into { assign, add, subtract };
 
 template <Skip skip, int width, class T, class Entry>
 void multiply_tile(const Pack<T>* left, Index step, const Matrix<Entry> right, const Panel<T> out,
                    Into into) {
-  Pack<T> sums[width] = {};
+  Sums<T, width> sums;
   for (Index p = 0; p < right.rows; ++p) {
     const Pack<T> pack = left[p * step];
     TORCHQUAT_UNROLL
-    for (int j = 0; j < width; ++j) sums[j] = add_product<skip>(sums[j], pack, right(p, j));
+    for (int j = 0; j < width; ++j) sums.template add<skip>(j, pack, right(p, j));
   }
   TORCHQUAT_UNROLL
   for (int j = 0; j < width; ++j) {
@@ -43,13 +62,17 @@ void multiply_tile(const Pack<T>* left, Index step, const Matrix<Entry> right, c
 template <Skip skip = Skip::nothing, class T, class Entry>
 void multiply_blocks(Panel<T> left, Matrix<Entry> right, Panel<T> out, Into into) {
   constexpr Index strip = 128;  // columns of M, which then fit the second cache
+  // A pure result takes fewer registers, and needs more sums to hide the latency of each.
+  constexpr bool is_pure = skip == Skip::real_part_of_result ||
+                           (skip == Skip::real_part_of_left && std::is_floating_point_v<Entry>);
+  constexpr int widest = is_pure ? tile_width * 3 / 2 : tile_width;
   if (left.columns == 0 && into == Into::assign) out.clear();
   for (Index p = 0; p < left.columns; p += tile_depth) {
     const Index depth = std::min(tile_depth, left.columns - p);
     const Into how = p > 0 && into == Into::assign ? Into::add : into;
     for (Index first = 0; first < out.columns; first += strip) {
       for (Index b = 0; b < out.blocks(); ++b) {
-        for_tiles(first, std::min(out.columns, first + strip), [&](auto width, Index j) {
+        for_tiles<widest>(first, std::min(out.columns, first + strip), [&](auto width, Index j) {
           multiply_tile<skip, width>(&left(b, p), left.column_stride,
                                      right.part(p, j, depth, width),
                                      out.block_range(b, b + 1).column_range(j, j + width), how);
@@ -145,11 +168,11 @@ TORCHQUAT_INLINE void inner_tile(const Panel<T> v, const Panel<T> panel,
   for (auto& dot : dots) dot = {};
   const Index blocks = v.blocks();
   for (Index first = 0; first < blocks; first += run) {
-    Pack<T> sums[width] = {};
+    Sums<T, width> sums;
     for (Index b = first; b < std::min(blocks, first + run); ++b) {
       const Pack<T> weight = conjugate(v(b, 0));
       TORCHQUAT_UNROLL
-      for (int j = 0; j < width; ++j) sums[j] = add_product(sums[j], weight, panel(b, j));
+      for (int j = 0; j < width; ++j) sums.add(j, weight, panel(b, j));
     }
     TORCHQUAT_UNROLL
     for (int j = 0; j < width; ++j) dots[j] = dots[j] + sum_of_lanes(sums[j]);

@@ -94,7 +94,7 @@ void read_block(const Strided<T> a, const Panel<T> panel) {
   constexpr int n = lanes<T>;
   Index j = 0;
   Vector<T> square[n];
-  const auto read_square = [&](const T* corner) {
+  const auto read_square = [&](const T* corner) __attribute__((always_inline)) {
     if (a.rows == n) {
       TORCHQUAT_UNROLL
       for (int i = 0; i < n; ++i) square[i] = load(corner + i * a.row_stride);
@@ -134,14 +134,9 @@ void read_block(const Strided<T> a, const Panel<T> panel) {
     }
   }
   for (; j < a.columns; ++j) {
-    Pack<T>& pack = panel(0, j);
-    pack = Pack<T>();
-    for (int c = a.first_component; c < 4; ++c) {
-      const T* const numbers = a.address(0, j, c);
-      Vector<T>& plane = pack[c];
-      for (Index i = 0; i < a.rows; ++i) plane[i] = numbers[i * a.row_stride];
-    }
-    pack = a.converted(pack);
+    const auto plane = [&](int c) { return gather(a.address(0, j, c), a.row_stride, a.rows); };
+    panel(0, j) =
+        a.converted(Pack<T>{a.is_pure() ? Vector<T>() : plane(0), plane(1), plane(2), plane(3)});
   }
 }
 

@@ -61,6 +61,22 @@ TORCHQUAT_INLINE void store(Vector<T> v, T* numbers) {
   std::memcpy(numbers, &v, sizeof v);
 }
 
+template <class T, int... i>
+TORCHQUAT_INLINE Vector<T> gather(const T* numbers, Index stride,
+                                  std::integer_sequence<int, i...>) {
+  return Vector<T>{numbers[i * stride]...};
+}
+
+// The first `count` lanes from numbers that lie `stride` apart, and zeros after them.
+template <class T>
+TORCHQUAT_INLINE Vector<T> gather(const T* numbers, Index stride, Index count) {
+  if (count == lanes<T>)
+    return gather(numbers, stride, std::make_integer_sequence<int, lanes<T>>());
+  Vector<T> v{};
+  for (Index i = 0; i < count; ++i) v[i] = numbers[i * stride];
+  return v;
+}
+
 // Lane i of the result is lane Pattern::source(i, lanes) of a and b laid end to end.
 template <class Pattern, class V, int... i>
 TORCHQUAT_INLINE V shuffle(V a, V b, std::integer_sequence<int, i...>) {
@@ -88,19 +104,25 @@ struct Zip {
   static constexpr int source(int i, int n) { return i / 2 + i % 2 * n + half * n / 2; }
 };
 
-template <class V, int n>
+// The first (0) or second (1) run of `length` lanes in each pair of runs, from a and b in turn.
+template <int length, int half>
+struct ZipRuns {
+  static constexpr int source(int i, int n) {
+    return (i & length ? n + i - length : i) + half * length;
+  }
+};
+
+// Swaps the off-diagonal blocks of each size. Most of these shuffles stay within 128 bits.
+template <int length = 1, class V, int n>
 TORCHQUAT_INLINE void transpose(V (&square)[n]) {
   TORCHQUAT_UNROLL
-  for (int round = 0; round < __builtin_ctz(n); ++round) {
-    V zipped[n];
-    TORCHQUAT_UNROLL
-    for (int i = 0; i < n / 2; ++i) {
-      zipped[2 * i] = shuffle<Zip<0>>(square[i], square[i + n / 2]);
-      zipped[2 * i + 1] = shuffle<Zip<1>>(square[i], square[i + n / 2]);
-    }
-    TORCHQUAT_UNROLL
-    for (int i = 0; i < n; ++i) square[i] = zipped[i];
+  for (int i = 0; i < n; ++i) {
+    if (i & length) continue;
+    const V upper = square[i], lower = square[i + length];
+    square[i] = shuffle<ZipRuns<length, 0>>(upper, lower);
+    square[i + length] = shuffle<ZipRuns<length, 1>>(upper, lower);
   }
+  if constexpr (2 * length < n) transpose<2 * length>(square);
 }
 
 // Combines neighbouring lanes until the first `kept` hold a group's result each.
