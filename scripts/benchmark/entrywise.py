@@ -52,6 +52,8 @@ def entrywise_gradients(images: list[Tensor]) -> Iterator[Row]:
     yield _with_gradient("*", operator.mul, 2, 0.8)
     yield _with_gradient("/", operator.truediv, 2, 1)
     yield _with_gradient("** 1.7", lambda q: q**1.7, 1, 2)
+    yield _with_gradient("** a real tensor", lambda q, p: q ** (p.real / 2), 2, 2)
+    yield _with_gradient("** a quaternion tensor", lambda q, p: q ** (p / 4), 2, 0.7)
     for target, names in (
         (1, "abs sgn"),
         (2, "exp log sqrt"),

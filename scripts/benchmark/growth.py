@@ -14,6 +14,7 @@ from torch import Tensor
 
 import torchquat as tq
 from scripts.benchmark.measure import seconds, with_peak_memory
+from scripts.benchmark.rows import both_passes, randn
 from scripts.data import crops, mosaic
 
 HEADER = ("work", "size", "seconds", "peak MiB", "note")
@@ -41,6 +42,20 @@ def _layer(images: list[Tensor]) -> Iterator[tuple[object, ...]]:
 
         _, peak = with_peak_memory(step)
         yield "layer, both passes, rank 16", f"{count}×3×64×64", seconds(step), round(peak), ""
+
+
+def _gradients() -> Iterator[tuple[object, ...]]:
+    for name, function, shape in (
+        ("exp", torch.exp, (500_000,)),
+        ("sin", torch.sin, (500_000,)),
+        ("q * q", lambda q: q * q, (500_000,)),
+        ("inv", torch.linalg.inv, (512, 16, 16)),
+    ):
+        for count in (shape[0], 10 * shape[0]):
+            step = both_passes(function, [randn(count, *shape[1:]).float()])
+            _, peak = with_peak_memory(step)
+            size = "×".join(f"{each:,}" for each in (count, *shape[1:]))
+            yield f"{name}, both passes", size, seconds(step), round(peak), ""
 
 
 def _command(images: list[Tensor]) -> Iterator[tuple[object, ...]]:
@@ -73,4 +88,5 @@ def growth(images: list[Tensor]) -> Iterator[tuple[object, ...]]:
         raise SystemExit("the growth benchmark reads peak memory from /proc, so it needs Linux")
     yield from _tall()
     yield from _layer(images)
+    yield from _gradients()
     yield from _command(images)

@@ -177,3 +177,38 @@ def test_a_direct_call_does_to_each_component_what_torch_does(shape):
             torch.testing.assert_close(
                 ours.components, torch.stack(parts, -1), equal_nan=True, msg=str(number)
             )
+
+
+POWER_BASES = [
+    [0.0, 0, 0, 0],
+    [2, 0, 0, 0],
+    [-2, 0, 0, 0],
+    [-2, 0, 1e-9, 0],
+    [0.5, 1e-9, 0, 0],
+    [0, 0, 0, 3],
+    [-0.3, 1, -2, 0.5],
+]
+
+
+@pytest.mark.parametrize("exponent_is_learned", [False, True])
+def test_the_gradients_of_a_tensor_of_exponents_are_those_of_the_formula(exponent_is_learned):
+    q = tq.QuaternionTensor(torch.tensor(POWER_BASES, dtype=torch.float64)).requires_grad_()
+    p = torch.tensor([0, 1, 2, 3, 0.5, 1.7], dtype=torch.float64)[:, None]
+    leaves = [q, p.requires_grad_()] if exponent_is_learned else [q]
+    weight = randn(6, 7, dtype=torch.float64)
+    fast, slow = (
+        torch.autograd.grad(q**p, leaves, weight, create_graph=again) for again in (False, True)
+    )
+    for found, expected in zip(fast, slow, strict=True):
+        # Beside the cut the formula divides a sine's rounding by 1e-9.
+        assert torch.allclose(found, expected, rtol=1e-6 if exponent_is_learned else 1e-12)
+
+
+@pytest.mark.parametrize("exponent", [torch.rand(1000), randn(1000, seed=1).float()])
+def test_a_power_keeps_only_its_operands(exponent):
+    q, kept = randn(1000).float().requires_grad_(), []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: kept.append(t.nbytes) or t, lambda t: t
+    ):
+        q ** exponent.detach().requires_grad_()
+    assert sum(kept) <= q.nbytes + exponent.nbytes

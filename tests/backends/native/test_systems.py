@@ -114,3 +114,35 @@ def test_bundled_products_in_every_form(shape, dtype):
 
     for found, expected in zip(with_gradients(A, B), by_torch(with_gradients, A, B), strict=True):
         assert_near(found, expected, 10)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 8])
+@every_dtype
+def test_values_of_many_tiny_matrices_are_those_of_the_reference(n, dtype):
+    A = randn(40, n, n, dtype=dtype)
+    A[1, :, -1], A[2] = A[1, :, 0], 0.7 * tq.eye(n, dtype=dtype)
+    for function, matrices in ((linalg.svdvals, A), (linalg.eigvalsh, A + A.mH)):
+        assert_near(function(matrices), by_torch(function, matrices), 4 * n, dims=-1)
+    assert_near(linalg.svdvals(A[:, :2]), by_torch(linalg.svdvals, A[:, :2]), 4 * n, dims=-1)
+
+
+@every_dtype
+def test_values_of_tiny_diagonal_matrices_are_exact_at_any_grading(dtype):
+    values = torch.tensor([-3.0, -1e-30, 0.0, 0.7], dtype=dtype).expand(9, 4)
+    A = tq.as_quaternion(torch.diag_embed(values))
+    assert torch.equal(linalg.eigvalsh(A), values)
+    found, expected = linalg.svdvals(A), values.abs().sort(descending=True).values
+    assert torch.allclose(found, expected, rtol=2 * torch.finfo(dtype).eps, atol=0)
+
+
+@pytest.mark.parametrize("function", [linalg.svdvals, linalg.eigvalsh])
+def test_nan_in_one_of_many_tiny_matrices_acts_as_it_does_alone(function):
+    def outcome(matrices):
+        try:
+            return bool(function(matrices)[0].isnan().any())
+        except linalg.LinAlgError:
+            return "raises"
+
+    A = randn(9, 3, 3)
+    A[0, 1, 0] = torch.nan
+    assert outcome(A) == outcome(A[:1]) is not False

@@ -63,6 +63,15 @@ def band_eigh(a: Tensor) -> Any:
     return values.view(*batch, n).mul_(scale), vectors
 
 
+def _band_values(a: Tensor, band: Tensor, is_bidiagonal: bool) -> Tensor:
+    """LAPACK's cost for each call outweighs the work on a tiny band."""
+    if is_bundled(a, largest=32 // a.itemsize) and band.sum().isfinite():
+        values = empty(band, *band.shape[:2])
+        call("band_values", band, is_bidiagonal, values)
+        return values
+    return torch.linalg.svdvals(band) if is_bidiagonal else torch.linalg.eigvalsh(band)
+
+
 @kernel
 def singular_values(a: Tensor) -> Any:
     if a.numel() == 0:
@@ -70,7 +79,7 @@ def singular_values(a: Tensor) -> Any:
     matrices, k = flatten_batch(a), min(a.shape[-3:-1])
     band, scale = empty(a, len(matrices), k, k), empty(a, len(matrices), 1)
     call("bidiagonal_form", matrices, matrices[:, :, :0], band, scale, matrices[:, :0])
-    return torch.linalg.svdvals(band).mul_(scale).view(*a.shape[:-3], k)
+    return _band_values(a, band, True).mul_(scale).view(*a.shape[:-3], k)
 
 
 @kernel
@@ -80,7 +89,7 @@ def hermitian_eigenvalues(a: Tensor) -> Any:
     matrices, n = flatten_batch(a), a.shape[-2]
     band, scale = empty(a, len(matrices), n, n), empty(a, len(matrices), 1)
     call("tridiagonal_form", matrices, band, scale, matrices[:, :, :0])
-    return torch.linalg.eigvalsh(band).mul_(scale).view(a.shape[:-2])
+    return _band_values(a, band, False).mul_(scale).view(a.shape[:-2])
 
 
 @kernel

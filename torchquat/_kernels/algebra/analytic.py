@@ -12,7 +12,7 @@ from ..runtime.backends import replaceable
 from ..runtime.shortcuts import shortcut
 from ..runtime.tracing import is_tracked
 from .entrywise import from_real, hamilton, in_float32, is_zero, reciprocal
-from .plane import Function, gradient_in_plane, in_plane
+from .plane import Function, from_plane, gradient_from_plane, gradient_in_plane, in_plane, to_plane
 from .scaling import norm
 
 # Within this share of its radius, a series of so many terms is exact to rounding in float64.
@@ -172,21 +172,22 @@ def fractional_power(q: Tensor, p: float) -> Tensor:
     return in_float32(lambda q: lift(q, power, radius, expansion, kind=p))(q)
 
 
-@in_float32
-def real_power(q: Tensor, exponent: Tensor) -> Tensor:
-    p = exponent.unsqueeze(-1)
+def _has_no_cut(p: Tensor) -> Tensor:
+    """An integer power is smooth on the negative axis, unless the exponent may change."""
+    return (p == p.round()) & (not p.requires_grad)
+
+
+def _real_power(q: Tensor, p: Tensor) -> Tensor:
     q, fixed = q.expand(torch.broadcast_shapes(q.shape, p.shape)), p.detach()
 
     def power(z: Tensor) -> Tensor:
         return _complex_power(z, p[..., 0], torch.zeros_like(z.real) ** fixed[..., 0])
 
     def radius(w: Tensor) -> Tensor:
-        has_no_cut = (fixed == fixed.round()) & (not p.requires_grad)
-        return torch.where(has_no_cut, w.abs(), w) / (1 + fixed.abs())
+        return torch.where(_has_no_cut(p), w.abs(), w) / (1 + fixed.abs())
 
     if not is_tracked(q, p):
         return in_plane(q, power)
-    # No shortcut: p may need a gradient, and an integer p leaves rounding on the negative axis.
     result = _smooth(q, power, radius, functools.partial(_binomial_series, p=p), 1.0)
     if is_tracked(q):  # at zero, these two powers alone have a first or second derivative
         zero = torch.where(is_zero(q), q, 0.0)
@@ -194,14 +195,48 @@ def real_power(q: Tensor, exponent: Tensor) -> Tensor:
     return result
 
 
+def _real_power_gradients(grad: Tensor, q: Tensor, p: Tensor) -> tuple[Tensor, Tensor | None]:
+    """In polar form, whose real functions torch vectorizes."""
+    q = q.expand(grad.shape)
+    z = to_plane(q)
+    w, length = (part.contiguous() for part in z.split(1, -1))
+    # zᵖ = (−1)ᵖ (−z)ᵖ has a small angle near the negative axis, and so an accurate sine.
+    side = torch.where(_has_no_cut(p) & (w < 0), -1.0, 1.0).to(q.dtype)
+    sign = torch.where(p % 2 == 0, 1.0, side)
+    radius, angle = torch.hypot(w, length), torch.atan2(side * length, side * w)
+    at_zero = radius == 0
+    radius = radius.masked_fill(at_zero, 1)
+
+    def from_polar(size: Tensor, angle: Tensor) -> Tensor:
+        return torch.cat((size * angle.cos(), size * angle.sin()), -1)
+
+    value = from_polar(sign * radius**p, p * angle)
+    slope = from_polar(sign * side * p * radius ** (p - 1), (1 - p) * angle)
+    for_q = torch.where(at_zero, grad * (p == 1), gradient_from_plane(q, z, value, slope, grad))
+    if not p.requires_grad:
+        return for_q, None
+    rate = torch.view_as_complex(value) * torch.complex(radius.log(), angle)[..., 0]
+    for_p = (grad * from_plane(q, z, torch.view_as_real(rate))).sum(-1, keepdim=True)
+    return for_q, for_p.masked_fill(at_zero, 0)
+
+
 @in_float32
-def quaternion_power(q: Tensor, p: Tensor) -> Tensor:
-    """exp(log(q) p). Zero to a power with a positive real part is 0, and to the power 0 it is 1."""
+def real_power(q: Tensor, exponent: Tensor) -> Tensor:
+    return shortcut(_real_power, _real_power_gradients, q, exponent.unsqueeze(-1))
+
+
+def _quaternion_power(q: Tensor, p: Tensor) -> Tensor:
     vanishes = is_zero(q) & (p[..., :1] > 0)
     base = torch.where(
         vanishes | (is_zero(q) & is_zero(p)), from_real(torch.ones_like(q[..., 0])), q
     )
     return torch.where(vanishes, 0.0, exp(hamilton(log(base), p)))
+
+
+@in_float32
+def quaternion_power(q: Tensor, p: Tensor) -> Tensor:
+    """exp(log(q) p). Zero to a power with a positive real part is 0, and to the power 0 it is 1."""
+    return shortcut(_quaternion_power, None, q, p)
 
 
 def repeated_product(

@@ -20,9 +20,9 @@ class _Shortcut(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        if not is_tracked(grad, *inputs):
+        if ctx.gradients and not is_tracked(grad, *inputs):
             return None, None, *ctx.gradients(grad, *inputs)
-        again = torch.is_grad_enabled()  # else this pass is mapped, or has tangents
+        again = torch.is_grad_enabled()  # for a higher derivative
         with torch.enable_grad():
             output = ctx.formula(*inputs)
         wanted = list(compress(inputs, needed))
@@ -31,12 +31,13 @@ class _Shortcut(torch.autograd.Function):
 
 
 def shortcut(
-    formula: Callable[..., Tensor], gradients: Callable[..., Any], *inputs: Tensor
+    formula: Callable[..., Tensor], gradients: Callable[..., Any] | None, *inputs: Tensor
 ) -> Tensor:
     """``formula(*inputs)``, keeping no more than the inputs for the backward pass.
 
     ``gradients(grad, *inputs)`` gives a tuple with one for each input, and need not be
-    differentiable: higher derivatives, forward mode and tracers go through the formula.
+    differentiable: higher derivatives, forward mode and tracers go through the formula. Without
+    ``gradients``, every backward pass runs the formula again.
     """
     if not is_plainly_tracked(*inputs):
         return formula(*inputs)

@@ -3,6 +3,7 @@
 
 #include "factor/bands.h"
 #include "factor/basis.h"
+#include "factor/bisection.h"
 #include "factor/cholesky.h"
 #include "factor/elimination.h"
 #include "factor/hessenberg.h"
@@ -89,6 +90,35 @@ TORCHQUAT_EXPORT Status tridiagonal_form(const Caller& caller, const Array& a, c
     });
     *scale.item<T>(item) = scale_to_one(work);
     tridiagonalize(work, Strided<T>(q, item), cleared_band<T>(band, item));
+  });
+}
+
+// The ascending eigenvalues of a finite tridiagonal band, or the descending singular values of a
+// bidiagonal one. The latter are the upper eigenvalues of Golub and Kahan's matrix, which has a
+// zero diagonal and the band's entries beside it.
+TORCHQUAT_EXPORT Status band_values(const Caller& caller, const Array& bands, Index is_bidiagonal,
+                                    const Array& out) {
+  const Index n = bands.size[1];
+  return run_typed(caller, bands, [&](auto zero) {
+    using T = decltype(zero);
+    const Index size = is_bidiagonal ? 2 * n : n;
+    for_ranges(bands.size[0], 32 * size, 1, [&](Index begin, Index end) {
+      Tridiagonal<T> matrix{std::vector<T>(size), std::vector<T>(size)};
+      for (Index item = begin; item < end; ++item) {
+        const Matrix<T> band{bands.item<T>(item), n, n, n, 1};
+        for (Index i = 0; i < size; ++i) {
+          if (!is_bidiagonal) matrix.diagonal[i] = band(i, i);
+          if (i == 0) continue;
+          const Index r = is_bidiagonal ? (i - 1) / 2 : i - 1, c = is_bidiagonal ? i / 2 : i;
+          matrix.beside[i] = r == c ? band(r, c) : band(r, c) + band(c, r);  // one half is zero
+        }
+        for (Index first = 0; first < n; first += lanes<T>) {
+          const Vector<T> values = matrix.eigenvalues(size - n + first);
+          for (Index i = first; i < std::min(n, first + lanes<T>); ++i)
+            out.item<T>(item)[is_bidiagonal ? n - 1 - i : i] = values[i - first];
+        }
+      }
+    });
   });
 }
 
