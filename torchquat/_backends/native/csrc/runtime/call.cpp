@@ -34,7 +34,8 @@ struct Call {
   void* python_thread;
   Clock::time_point polled;
   Index work_since_clock = 0;
-  std::atomic<Status> status{done};
+  // Every thread reads it all the time, so it shares no cache line with what the caller writes.
+  alignas(64) std::atomic<Status> status{done};
 };
 
 // The part that the present thread plays in a call.
