@@ -5,11 +5,13 @@ if any multiplies in TF32.
 """
 
 import argparse
+import contextlib
 import re
 import subprocess
 import sys
 import tempfile
 from collections import defaultdict
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest import mock
@@ -18,13 +20,12 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-import torchquat as tq
 from scripts.tables import markdown
 from torchquat._backends.triton import launching
 from torchquat._backends.triton.self_check import TRITON
+from torchquat._kernels.select.coefficients import Precision
 from torchquat._kernels.select.rect_maxvol import Goal
 from torchquat._kernels.select.schedule import Schedule
-from torchquat._kernels.select.source import Source
 
 KERNELS = {name: kernel.__wrapped__ for name, kernel in TRITON.kernels.items()}
 
@@ -35,36 +36,21 @@ class Usage(NamedTuple):
     has_tf32: bool
 
 
-def layer(shape: tuple[int, ...], rank: int, dtype: torch.dtype) -> None:
-    images, scale = torch.zeros(shape, dtype=dtype), torch.ones(shape[0], 1, 1, 1, dtype=dtype)
-    indices = torch.arange(rank).repeat(shape[0], 1)
-    source = Source.of_planes(images, scale)
-    KERNELS["select_by_maxvol"](*source, rank, 0.05, Schedule.of_sweeps(50, rank))
-    for core in ("projection", "cross"):
-        given = images, scale, indices, indices, core
+def launch_everything(dtype: torch.dtype) -> None:
+    """A binary depends on the dtype and the class of the rank alone, so small inputs reach all."""
+    a, scale = torch.zeros(1, 70, 70, 4, dtype=dtype), torch.ones(1, 1, 1, 1, dtype=dtype)
+    images = a.permute(0, 3, 1, 2).contiguous()
+    for rank in (16, 32, 64):
+        indices = torch.arange(rank)[None]
+        given = images, scale, indices, indices, "projection"
         KERNELS["approximation_gradient"](images, *given, *KERNELS["approximate"](*given, True)[1:])
-
-
-def tall(m: int, k: int, dtype: torch.dtype) -> None:
-    a = tq.zeros(1, m, k, dtype=dtype).components
-    rows = KERNELS["tall_maxvol"](a, 0.05, 1, None, False).rows
-    panel = a.permute(0, 2, 3, 1).contiguous()
-    KERNELS["rect_maxvol_"](panel, a[:, :, 0, 0], a[:, :k], rows, Goal(1.0, k, m))
-    KERNELS["orthonormalize_rows"](panel.new_zeros(1, k, 2 * k + 1, 4))
+    KERNELS["select_by_maxvol"](a, None, 64, 0.05, Schedule.of_steps(1))
+    KERNELS["side_coefficients"](a, indices, indices, 0, Precision())
+    KERNELS["tall_maxvol"](a[:, :, :8], 0.05, 1, None, False)
+    KERNELS["verified_rect_maxvol"](a[:, :, :8], indices[:, :8], Goal(1.0, 8, 9), True)
+    KERNELS["householder_qr"](a, 70)
+    KERNELS["finite_scale"](a)
     KERNELS["entrywise_product"](a, a)
-
-
-WORK = {
-    "small": lambda: layer((32, 3, 64, 64), 16, torch.float32),
-    "large": lambda: layer((16, 3, 224, 224), 32, torch.float32),
-    "tall": lambda: tall(20_000, 32, torch.float32),
-}
-# These only have to compile. Triton makes a constant of each size that is one.
-EDGES = {
-    "widest": lambda: (layer((1, 4, 70, 130), 64, torch.float32), tall(99, 64, torch.float32)),
-    "ones": lambda: (layer((1, 1, 1, 1), 1, torch.float32), tall(1, 1, torch.float32)),
-    "float64": lambda: (layer((2, 3, 32, 32), 16, torch.float64), tall(99, 16, torch.float64)),
-}
 
 
 def usage(compiled: Any) -> Usage:
@@ -79,39 +65,41 @@ def usage(compiled: Any) -> Usage:
     return Usage(registers, stack + local, ".tf32" in compiled.asm["ptx"])
 
 
-def compile_for(capability: int, work: Any) -> dict[str, list[Usage]]:
-    """Each launch that ``work`` makes is compiled as Triton would for that GPU, and not run."""
+@contextlib.contextmanager
+def compiling_for(capability: int) -> Iterator[dict[str, list[Any]]]:
+    """Each launch is compiled as Triton would for that GPU, and not run. Gives the binaries."""
     driver = SimpleNamespace(
         get_current_device=lambda: capability,
         get_current_stream=lambda device: 0,
         get_current_target=lambda: GPUTarget("cuda", capability, 32),
     )
     triton.runtime.driver.set_active(driver)
-    variants: dict[str, dict[str, Any]] = defaultdict(dict)
+    binaries: dict[str, list[Any]] = defaultdict(list)
 
     def compile_only(name: str, programs: int, args: Any, options: Any) -> None:
         compiled = launching.device_kernel(name).warmup(*args, grid=(programs,), **options)
-        variants[name][compiled.hash] = compiled
+        if compiled not in binaries[name]:
+            binaries[name].append(compiled)
 
     with mock.patch.object(launching, "start", compile_only):
-        work()
-    return {name: [*map(usage, found.values())] for name, found in variants.items()}
+        yield binaries
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*WORK, *EDGES], default=[*WORK, *EDGES])
     parser.add_argument("--capabilities", nargs="+", type=int, default=[80, 90])
-    arguments = parser.parse_args()
+    capabilities = parser.parse_args().capabilities
     rows, failed = [], False
-    for case in arguments.only:
-        for capability in arguments.capabilities[: None if case in WORK else 1]:
-            for name, found in compile_for(capability, (WORK | EDGES)[case]).items():
-                worst = Usage(*map(max, zip(*found, strict=True)))
-                rows.append((case, f"sm_{capability}", name, len(found), *worst[:2]))
-                failed |= worst.has_tf32 or (case in WORK and worst.spilled > 0)
+    targets = [*((each, torch.float32) for each in capabilities), (capabilities[0], torch.float64)]
+    for capability, dtype in targets:
+        with compiling_for(capability) as binaries:
+            launch_everything(dtype)
+        for name, found in binaries.items():
+            worst = Usage(*map(max, zip(*map(usage, found), strict=True)))
+            rows.append((str(dtype), f"sm_{capability}", name, len(found), *worst[:2]))
+            failed |= worst.has_tf32 or (dtype == torch.float32 and worst.spilled > 0)
     print(f"Triton {triton.__version__}\n")
-    print(markdown(("work", "GPU", "kernel", "variants", "registers", "bytes spilled"), rows))
+    print(markdown(("dtype", "GPU", "kernel", "binaries", "registers", "bytes spilled"), rows))
     sys.exit("a kernel spills, or multiplies in TF32" if failed else 0)
 
 

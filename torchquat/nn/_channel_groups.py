@@ -28,7 +28,7 @@ def to_planes(pixels: Tensor) -> Tensor:
         pixels = torch.cat((whole, pixels.new_zeros((*batch, zeros, height, width)), rest), -3)
     if pixels.ndim != 4 or channels > 4:
         pixels = pixels.reshape(-1, count, height, width)
-    return pixels.to(torch.promote_types(pixels.dtype, torch.float32)).contiguous()
+    return (pixels.float() if pixels.itemsize < 4 else pixels).contiguous()
 
 
 def from_planes(planes: Tensor, shape: torch.Size) -> Tensor:

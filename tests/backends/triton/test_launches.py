@@ -16,8 +16,8 @@ FREE = {
     *("result_type", "select", "slice", "split", "split_with_sizes", "squeeze", "t", "to"),
     *("transpose", "mT", "unbind", "unflatten", "unsqueeze", "view", "view_as", "_unsafe_view"),
     *("view_as_complex", "view_as_real", "_reshape_alias", "expand_as", "diagonal"),
+    *("item", "is_nonzero"),  # these are counted as reads
 }  # fmt: skip
-SLACK = 4  # releases of torch split a few operations differently
 READ, LAUNCH = "aten::_local_scalar_dense", "triton"
 
 
@@ -51,26 +51,59 @@ def launches_and_reads(function, monkeypatch):
 
 
 def picks_the_first(name, programs, args, options):
-    """The layer launches the same whatever the data, so its kernels needn't run."""
+    """These calls launch the same whatever the data, so their kernels needn't run."""
     for arg in args:
         if isinstance(arg, torch.Tensor) and arg.dtype == torch.int64:
             arg.zero_()
+    if name == "images.finite_scales":
+        args[1].fill_(1)
 
 
-@pytest.mark.parametrize(("core", "expected"), [("projection", 54), ("cross", 52)])
+@pytest.mark.parametrize("core", ["projection", "cross"])
 @pytest.mark.parametrize(("shape", "rank"), [((32, 3, 64, 64), 16), ((16, 3, 224, 224), 32)])
-def test_a_step_of_the_layer(shape, rank, core, expected, monkeypatch):
+def test_a_step_of_the_layer(shape, rank, core, monkeypatch):
     layer, images = tq.nn.CUR(rank, core=core), torch.rand(shape, requires_grad=True)
     with on_triton(picks_the_first):
         launches, reads = launches_and_reads(
             lambda: torch.autograd.grad(layer(images), images, images), monkeypatch
         )
-    assert launches == pytest.approx(expected, abs=SLACK) and reads == 0
+    assert launches <= 25 and reads == 0
+
+
+@pytest.mark.parametrize("core", ["projection", "cross"])
+@pytest.mark.parametrize("tracked", [False, True])
+@pytest.mark.parametrize(("shape", "rank"), [((32, 64, 64), 16), ((512, 512), 50)])
+def test_cur(shape, rank, core, tracked, monkeypatch):
+    def has_full_rank(name, programs, args, options):
+        picks_the_first(name, programs, args, options)
+        for arg in args:
+            if isinstance(arg, torch.Tensor) and arg.dtype == torch.bool:
+                arg.zero_()
+
+    A = randn(*shape, dtype=torch.float32).requires_grad_(tracked)
+    with on_triton(has_full_rank):
+        launches, reads = launches_and_reads(lambda: tq.cur(A, rank, core=core), monkeypatch)
+    assert launches <= 80 and reads <= 2
+
+
+def test_qr(monkeypatch):
+    A = randn(64, 32, 32, dtype=torch.float32)
+    with on_triton(picks_the_first):
+        launches, reads = launches_and_reads(lambda: torch.linalg.qr(A), monkeypatch)
+    assert launches <= 20 and reads == 0
 
 
 @pytest.mark.triton
-def test_rect_maxvol(monkeypatch):
-    A = randn(2000, 32, dtype=torch.float32)
-    with interpreted(tile=2**16, watched=False):
-        launches, reads = launches_and_reads(lambda: tq.rect_maxvol(A), monkeypatch)
-    assert launches == pytest.approx(231, abs=SLACK) and reads == 9
+@pytest.mark.parametrize(
+    ("function", "shape", "most"),
+    [
+        (tq.maxvol, (2, 200, 10), 30),
+        (tq.rect_maxvol, (2, 200, 10), 30),
+        (lambda A: tq.greedy_maxvol(A, 6), (40, 30), 150),
+    ],
+)
+def test_selections(function, shape, most, monkeypatch):
+    A = randn(*shape, dtype=torch.float32)
+    with interpreted(tile=2**12, watched=False):
+        launches, reads = launches_and_reads(lambda: function(A), monkeypatch)
+    assert launches <= most and reads <= 4

@@ -11,13 +11,14 @@ from tests.interpreter import interpreted
 from tests.nn import test_low_rank
 from tests.reference import array, column_coefficients, hamilton, moduli, row_coefficients
 from tests.samples import awkward_images, photograph, randn
-from torchquat._backends.triton import self_check
+from torchquat._backends.triton import selection, self_check
+from torchquat._kernels.algebra.scaling import finite_scale
 
 pytestmark = pytest.mark.triton
 both_cores = pytest.mark.parametrize("core", ["projection", "cross"])
 
-# With eight columns or fewer, sixteen rows a tile.
-SMALL_TILE = 128
+# Sixteen rows and columns a tile.
+SMALL_TILE = 256
 
 
 @every_dtype
@@ -50,7 +51,7 @@ def test_both_passes_are_the_formulas(core, dtype, channels, scale):
 @pytest.mark.parametrize("swaps", [None, 0, 3])
 def test_the_layer_picks_what_torch_picks(swaps):
     layer, image = tq.nn.CUR(5, swaps=swaps), photograph("coffee", 16).double()
-    with interpreted(tile=2 * SMALL_TILE):
+    with interpreted(tile=SMALL_TILE):
         found = layer.select(image)
     with using("torch"):
         expected, start = layer.select(image), tq.nn.CUR(5, swaps=0).select(image)
@@ -94,19 +95,21 @@ def test_the_hard_matrices(family):
             assert roundings_off(tq.nn.CUR(6, core=core)(A.mH).mH, A) < 200
 
 
-def test_where_coefficients_grow_the_torch_path_takes_over():
-    A = lifted(FAMILIES["kahan"](14, 11), torch.float32, 0)
-    with interpreted():
-        found = tq.maxvol(A)
-    with using("torch"):
-        assert torch.equal(found.coefficients, tq.maxvol(A).coefficients)
+def test_where_coefficients_grow_the_torch_path_takes_over(monkeypatch):
+    monkeypatch.setattr(selection, "_SAFE_PEAK", 0.5)
+    A = randn(14, 3)
+    with interpreted() as watch:
+        assert_interpolates(tq.maxvol(A), A)
+    assert watch.launches["bases.householder_qr"] == 1  # the reference's basis
 
 
 @every_dtype
-def test_a_batch_of_tall_matrices_in_several_parts(dtype):
+@pytest.mark.parametrize("start", [None, [4, 17]])
+def test_a_batch_of_tall_matrices_in_several_parts(dtype, start, monkeypatch):
+    monkeypatch.setattr(selection, "_TILES_OF_ONE_PROGRAM", 0)
     A = torch.stack((randn(20, 3), randn(20, 1) @ randn(1, 3))).to(dtype) * 3e-12
     with interpreted(tile=SMALL_TILE):
-        picked = tq.rect_maxvol(A, tau=0.7)
+        picked = tq.rect_maxvol(A, tau=0.7, rows=start)
     assert picked.converged.all() and picked.rank.tolist() == [3, 1]
     for a, coefficients, rows, count in zip(
         A, picked.coefficients, picked.rows, picked.count, strict=True
@@ -141,3 +144,67 @@ def test_the_gradient_where_the_core_is_singular():
     with interpreted():
         (gradient,) = torch.autograd.grad(layer(x.requires_grad_(), indices), x, weights)
     assert_near(gradient, torch.func.vjp(lambda x: layer(x, indices), x)[1](weights)[0], 1e4)
+
+
+@pytest.mark.parametrize("init", ["qr", "norm"])
+def test_greedy_maxvol_is_dominant_on_both_sides(init):
+    A = torch.stack((randn(19, 18), randn(19, 2) @ randn(2, 18))).float()
+    with interpreted(tile=SMALL_TILE) as watch:
+        found = tq.greedy_maxvol(A, 4, eps=0.01, init=init)
+    assert watch.launches["cross.coefficients"] and found.converged.all()
+    assert found.rank.tolist() == [4, 2]
+    for a, rows, cols, rank in zip(A, found.rows, found.cols, found.rank, strict=True):
+        for side in (row_coefficients, column_coefficients):
+            assert moduli(side(array(a), rows[:rank].tolist(), cols[:rank].tolist())).max() <= 1.01
+
+
+def test_a_start_that_is_dominant_keeps_its_order_and_a_poor_one_is_not_converged():
+    A = randn(12, 10)
+    best = tq.greedy_maxvol(A, 3)
+    start = best.rows.flip(0), best.cols.roll(1)
+    with interpreted():
+        kept = tq.greedy_maxvol(A, 3, init=start)
+        poor = tq.greedy_maxvol(A, 3, init=([0, 1, 2], [0, 1, 2]), max_sweeps=0)
+    assert torch.equal(kept.rows, start[0]) and torch.equal(kept.cols, start[1])
+    assert kept.converged and kept.swaps == 0 and not poor.converged
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (19, 4), (3, 20)])
+@pytest.mark.parametrize("mode", ["reduced", "complete", "r"])
+def test_qr_of_graded_and_dependent_columns(shape, mode):
+    m, n = shape
+    sizes = 2.0 ** torch.linspace(-120, 120, n).round()
+    A = torch.stack((randn(m, n), randn(m, 1) @ randn(1, n), 0 * randn(m, n))).float()
+    with interpreted(tile=SMALL_TILE):
+        Q, R = torch.linalg.qr(A * sizes, mode)
+    assert_near(R[0] / sizes, torch.linalg.qr(A[0].double(), mode).R.float(), 50)
+    diagonal = R.diagonal(dim1=1, dim2=2).components
+    assert (diagonal[..., 0] >= 0).all() and not diagonal[..., 1:].any()
+    assert not R.tril(-1).components.any()
+    if mode != "r":
+        assert_near(Q @ (R / sizes), A, 20)
+        assert_near(Q.mH @ Q, tq.eye(Q.shape[-1]).expand(3, -1, -1), 20)
+
+
+@every_dtype
+def test_scales_are_those_of_the_torch_kernel(dtype):
+    limits = torch.finfo(dtype)
+    sizes = [0, limits.tiny / 8, limits.tiny, -0.75, 1, limits.max, torch.inf, torch.nan]
+    items = torch.zeros(8, 3, 5, 7, dtype=dtype)
+    items[:, 2, 4, 6] = torch.tensor(sizes, dtype=dtype)
+    with interpreted():
+        found = finite_scale(items.contiguous(memory_format=torch.channels_last))
+    with using("torch"):
+        torch.testing.assert_close(found, finite_scale(items), rtol=0, atol=0, equal_nan=True)
+
+
+@both_cores
+def test_images_that_start_anywhere_in_memory(core):
+    layer, images = tq.nn.CUR(2, core=core), torch.rand(2, 3, 5, 7)[1:].requires_grad_()
+    assert images.data_ptr() % 16
+    with interpreted():
+        output, indices = layer(images, return_indices=True)
+        (gradient,) = torch.autograd.grad(output, images, images)
+    expected, pull_back = torch.func.vjp(lambda x: layer(x, indices), images.detach().double())
+    assert_near(output, expected.float(), 200)
+    assert_near(gradient, pull_back(images.double())[0].float(), 400)

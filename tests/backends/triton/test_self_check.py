@@ -12,6 +12,7 @@ from tests.backend_choice import using
 from tests.interpreter import Hazard, interpreted, on_triton
 from tests.samples import randn
 from torchquat._backends.triton import launching, self_check
+from torchquat._kernels.factor.bases import orthonormalize_rows
 from torchquat._kernels.runtime.backends import choice_for
 
 
@@ -28,16 +29,16 @@ def fails_to_compile(name, programs, args, options):
 
 def writes_zeros(name, programs, args, options):
     for arg in args:
-        if isinstance(arg, torch.Tensor) and not arg.is_floating_point():
+        if isinstance(arg, torch.Tensor):
             arg.zero_()
 
 
 @pytest.mark.parametrize(
     ("start", "trusted", "reason"),
     [
-        (fails_to_compile, False, "products.sketch_rows failed with ValueError: ptxas died"),
-        (fails_to_compile, True, "products.sketch_rows failed"),  # at a size that no trial had
-        (writes_zeros, False, "select_by_maxvol gave a wrong result"),
+        (fails_to_compile, False, "images.finite_scales failed with ValueError: ptxas died"),
+        (fails_to_compile, True, "images.finite_scales failed"),  # at a size that no trial had
+        (writes_zeros, False, "finite_scale gave a wrong result"),
     ],
 )
 def test_torch_takes_over_after_one_warning(start, trusted, reason):
@@ -51,6 +52,20 @@ def test_torch_takes_over_after_one_warning(start, trusted, reason):
     assert len(caught) == 1 and reason in str(caught[0].message)
 
 
+@pytest.mark.parametrize("trusted", [False, True])
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError("no room"), RuntimeError("Triton Error [CUDA]: out of memory")]
+)
+def test_a_lack_of_memory_is_raised_and_the_back_end_stays(error, trusted):
+    def start(*args):
+        raise error
+
+    with on_triton(start, trusted=trusted) as record:
+        with pytest.raises(torch.OutOfMemoryError):
+            work()
+        assert tq.backend() == "triton" and record.failure is None
+
+
 def test_no_trial_runs_in_a_capture(monkeypatch):
     monkeypatch.setattr(self_check, "is_capturing", lambda tensor: True)
     with on_triton(fails_to_compile, trusted=False) as record:
@@ -59,7 +74,8 @@ def test_no_trial_runs_in_a_capture(monkeypatch):
 
 
 def test_sizes_beyond_the_limits_go_to_torch(monkeypatch):
-    monkeypatch.delitem(self_check.TRITON.kernels, "entrywise_product")  # which has no limit
+    for name in ("entrywise_product", "finite_scale", "householder_qr"):  # with other limits
+        monkeypatch.delitem(self_check.TRITON.kernels, name)
     image = torch.rand(3, 2, launching.MAX_LENGTH + 1, dtype=torch.float32, requires_grad=True)
     with on_triton(fails_to_compile) as record:
         tq.nn.CUR(2)(image).sum().backward()
@@ -83,11 +99,12 @@ def test_every_kernel_passes_its_trial_and_only_once():
 
     def use_all():
         tq.nn.CUR(1)(A.clone().requires_grad_() * A).real.sum().backward()
-        return tq.rect_maxvol(A), tq.cur(A, 1)
+        return tq.rect_maxvol(A), tq.cur(A, 1), tq.greedy_maxvol(A, 1), torch.linalg.qr(A)
 
     with interpreted(trusted=False, tile=2**14) as watch:
         use_all()
-        assert {name for name, _, _ in self_check.RECORD.passed} == set(self_check.TRITON.kernels)
+        orthonormalize_rows(A.components)
+        assert {name for name, *_ in self_check.RECORD.passed} == set(self_check.TRITON.kernels)
         before = watch.launches.total()
         A * A
     assert watch.launches.total() == before + 1

@@ -1,4 +1,4 @@
-"""Entrywise products, and the matrix products of the other kernels."""
+"""Entrywise products, scales, and matrix products."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .launching import TILE, blocks, launch
-from .layout import ABSENT, Matrix, scratch
+from .launching import TILE, blocks, launch, rank_class
+from .layout import Matrix, absent, adjoint, scratch
 from .self_check import Kernel, kernel, sample
 
-_ROWS, _COLUMNS = 32, 16
+# One program reads an item. Beyond this many numbers torch's reductions are faster.
+_LARGEST_ITEM = 2**21
 
 
 def _try_products(product: Kernel, like: Tensor) -> Iterator[Tensor]:
@@ -27,33 +28,59 @@ def entrywise_product(p: Tensor, q: Tensor) -> Any:
         return NotImplemented
     # A single quaternion needn't be repeated.
     left, right = (
-        (x.contiguous(), 0) if x.numel() == 4 else (repeated.contiguous(), 4)
+        (x.contiguous(), 0) if x.numel() == 4 else (repeated.contiguous(), 1)
         for x, repeated in zip((p, q), whole, strict=True)
     )
     launch("products.entrywise", blocks(count, TILE), p, *left, *right, out, count, SIZE=TILE)
     return out
 
 
-def _launch_for_tiles(name: str, out: Matrix, *args: Any) -> Matrix:
-    programs = len(out.data) * blocks(out.rows, _ROWS) * blocks(out.columns, _COLUMNS)
-    launch(name, programs, out.data, *args, ROWS=_ROWS, COLUMNS=_COLUMNS, num_warps=4)
-    return out
+def _try_scales(scale: Kernel, like: Tensor) -> Iterator[Tensor]:
+    items = sample(like, 4, 3, 40, 40) * 100
+    items[1], items[2, 2, 39, 39], items[3, 0, 0, 0] = 0, torch.nan, -torch.inf
+    yield scale(items).nan_to_num(-1)
+
+
+@kernel(_try_scales)
+def finite_scale(a: Tensor) -> Any:
+    size = a.shape[1:].numel()
+    is_dense = a.is_contiguous() or a.is_contiguous(memory_format=torch.channels_last)
+    if not (a.numel() and size <= _LARGEST_ITEM and is_dense):
+        return NotImplemented
+    scales, tiny = a.new_empty(len(a), 1, 1, 1), torch.finfo(a.dtype).tiny
+    launch("images.finite_scales", len(a), a, a, scales, size, TINY=tiny, SIZE=4 * TILE)
+    return scales
+
+
+def _launch_for_tiles(
+    name: str, operands: tuple[Matrix, ...], rows: int, width: int, warps: int
+) -> None:
+    """The last operand is the result, and a tile of it is so many real numbers wide."""
+    out = operands[-1].data
+    programs = len(out) * blocks(out.shape[1], rows) * blocks(out.shape[2:].numel(), width)
+    launch(name, programs, out, *operands, ROWS=rows, WIDTH=width, num_warps=warps)
 
 
 def multiply(
-    left: Matrix,
-    right: Matrix,
-    out: Matrix | None = None,
-    *,
-    onto: Matrix = ABSENT,
-    sign: int = 1,
+    left: Matrix, right: Matrix, out: Matrix | None = None, *, onto: Matrix | None = None
 ) -> Matrix:
-    """``onto`` + ``sign`` L R."""
+    """``onto`` + L R. A thin product gets small tiles, and so more programs."""
     out = out or scratch(left.data, left.rows, right.columns)
-    return _launch_for_tiles("products.multiply", out, left, right, onto, out, sign)
+    operands = left, right, onto or absent(left), out
+    if right.data.shape[3] < left.data.shape[3]:  # the kernel skips only the left's zero components
+        operands = (
+            adjoint(right),
+            adjoint(left),
+            adjoint(onto) if onto else absent(left),
+            adjoint(out),
+        )
+    is_thin = rank_class(min(left.rows, left.columns, right.columns)) == 16
+    _launch_for_tiles("products.multiply", operands, *((16, 64, 4) if is_thin else (32, 128, 4)))
+    return out
 
 
 def sketch_rows(a: Matrix, count: int) -> Matrix:
     """A multiple of the torch kernel's sketch; a copy, if A has no more than ``count`` rows."""
-    out = scratch(a.data, min(count, a.rows), a.columns)
-    return _launch_for_tiles("products.sketch_rows", out, a, out)
+    out = Matrix(a.data.new_empty(len(a.data), min(count, a.rows), *a.data.shape[2:]))
+    _launch_for_tiles("products.sketch_rows", (a, out), 16, 128, 4)
+    return out

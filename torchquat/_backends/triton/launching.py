@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# A tile of this many float32 quaternions stays in the registers of so many warps.
+from .layout import Matrix
+
+# A tile of this many quaternions stays in the registers of so many warps.
 TILE, WARPS = 1024, 8
-# A tile holds whole rows. Beyond this length, one program for a matrix leaves a GPU too idle.
+# The kernels keep a bit for each column. Beyond this length, one program leaves a GPU too idle.
 MAX_COLUMNS, MAX_LENGTH = 64, 2048
 
 
@@ -29,8 +31,10 @@ def start(name: str, programs: int, args: tuple[Any, ...], options: dict[str, An
 
 def launch(name: str, programs: int, on: Tensor, *args: Any, **constants: Any) -> None:
     """Run ``programs`` copies of a kernel, on the device of ``on`` and its current stream."""
-    # With more stages, loads would be fetched early, across the barriers.
-    options = {"num_warps": WARPS, "num_stages": 1, **constants}
+    # With more stages, loads would be fetched early, across the barriers. Without a stated limit
+    # of registers, the assembler spills a few to stay below a lower one.
+    options = {"num_warps": WARPS, "num_stages": 1, "maxnreg": 255, **constants}
+    args = tuple(arg.packed() if isinstance(arg, Matrix) else arg for arg in args)
     try:
         with torch.cuda.device_of(on):
             start(name, programs, args, options)
@@ -39,6 +43,11 @@ def launch(name: str, programs: int, on: Tensor, *args: Any, **constants: Any) -
         while cause.__cause__:  # Triton wraps it once for each function on the way
             cause = cause.__cause__
         last_line = str(cause).strip().rpartition("\n")[2]
+        # A lack of memory passes, and says nothing against the kernel.
+        if isinstance(cause, (torch.OutOfMemoryError, MemoryError)):
+            raise cause from None
+        if "out of memory" in last_line:
+            raise torch.OutOfMemoryError(f"CUDA out of memory when {name} started") from error
         raise LaunchError(f"{name} failed with {type(cause).__name__}: {last_line}") from error
 
 
@@ -50,13 +59,28 @@ def blocks(count: int, size: int) -> int:
     return -(-count // size)
 
 
-def tile_for(columns: int) -> dict[str, int]:
-    """``ROWS`` and ``WIDTH`` of the tiles that hold whole rows."""
-    width = max(8, 1 << (columns - 1).bit_length())
-    return {"ROWS": max(TILE // width, 2), "WIDTH": width}
+def rank_class(rank: int) -> int:
+    """16, 32 or 64. No other property of a size has its own binaries."""
+    return max(16, 1 << (rank - 1).bit_length())
 
 
 def negligible(like: Tensor) -> float:
     """A square below this has lost digits, and counts as zero."""
     limits = torch.finfo(like.dtype)
     return limits.tiny / limits.eps
+
+
+class Panels:
+    """Room for each of ``count`` matrices to be worked on, as ``device.panels`` lays it out."""
+
+    def __init__(
+        self, like: Tensor, count: int, rows: int, columns: int, tile_rows: int | None = None
+    ) -> None:
+        self.tile_rows = tile_rows or TILE // 16
+        tile_columns = TILE // self.tile_rows
+        self.height = blocks(rows, self.tile_rows) * self.tile_rows
+        width = blocks(columns, tile_columns) * tile_columns
+        work = like.new_empty(count, 2, self.height, 4, width)
+        seats = like.new_empty(count, self.height, dtype=torch.int32)
+        self.arguments = work, seats, self.height // self.tile_rows, width // tile_columns
+        self.tile = {"ROWS": self.tile_rows, "COLUMNS": tile_columns}

@@ -1,53 +1,89 @@
-"""What a Triton kernel is told of its matrices."""
+"""What a Triton kernel is told of its operands.
+
+Triton compiles a kernel anew for each integer in a tuple that is 1 or a multiple of 16, and for
+each pointer's alignment. So sizes travel in *words* that are never either, two to a word, and
+pointers are moved back to a multiple of 16 bytes. One binary then serves every size and layout.
+"""
 
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+LARGEST_FIELD = 2**30 - 1
 
-class Matrix(NamedTuple):
-    """A batch of quaternion matrices, wherever it lies in memory.
 
-    The components before ``first`` are zero and not stored. A ``vector_sign`` of -1 conjugates.
-    With a ``scale`` for each item, the stored numbers are that many times the matrix.
-    """
+def _word(high: int, low: int) -> int:
+    return 1 << 62 | high << 31 | low << 1 | 1
+
+
+class PackedMatrix(NamedTuple):
+    """``device.memory.view`` reads it."""
 
     data: Any
     scale: Any
-    rows: int
-    columns: int
-    item_stride: int
-    row_stride: int
-    column_stride: int
-    component_stride: int
-    first: int
-    vector_sign: int
+    shape: Any
+    strides: Any
+    components: Any
+    item_stride: Any
 
 
-# For an optional operand. Older Tritons can't compare a Matrix with None, only its data.
-ABSENT = Matrix(None, None, 0, 0, 0, 0, 0, 0, 0, 0)
+class Matrix(NamedTuple):
+    """A batch ``(b, m, n, c)`` of quaternion matrices, wherever it lies in memory.
 
+    It holds the last c components, and the others are zero. With a ``scale`` for each item, the
+    stored numbers are that many times the matrix. An absent matrix has no rows.
+    """
 
-def matrix(a: Tensor, scale: Tensor | None = None) -> Matrix:
-    """Of ``(b, m, n, c)``, which holds the last c components."""
-    _, m, n, count = a.shape
-    by_item, by_row, by_column, by_component = a.stride()
-    scale = None if scale is None else scale.contiguous()
-    return Matrix(a, scale, m, n, by_item, by_row, by_column, by_component, 4 - count, 1)
+    data: Tensor
+    scale: Tensor | None = None
+    is_conjugated: bool = False
+    is_negated: bool = False
+    is_absent: bool = False
+
+    @property
+    def rows(self) -> int:
+        return 0 if self.is_absent else self.data.shape[1]
+
+    @property
+    def columns(self) -> int:
+        return self.data.shape[2]
+
+    def packed(self) -> PackedMatrix:
+        data, (by_item, by_row, by_column, by_component) = self.data, self.data.stride()
+        offset = min(data.data_ptr() % 16 // data.itemsize, int(data.storage_offset()))
+        flags = offset << 5 | (4 - data.shape[3]) << 3 | (self.scale is not None) << 2
+        flags |= self.is_negated << 1 | self.is_conjugated
+        if offset:
+            data = data.as_strided((1,), (1,), data.storage_offset() - offset)
+        return PackedMatrix(
+            data,
+            data if self.scale is None else self.scale.contiguous(),
+            _word(self.rows, self.columns),
+            _word(by_row, by_column),
+            _word(by_component, flags),
+            _word(*divmod(by_item, LARGEST_FIELD + 1)),
+        )
 
 
 def image(planes: Tensor, scale: Tensor | None = None) -> Matrix:
     """Of ``(b, c, m, n)``."""
-    return matrix(planes.permute(0, 2, 3, 1), scale)
+    return Matrix(planes.permute(0, 2, 3, 1), scale)
 
 
 def adjoint(a: Matrix) -> Matrix:
-    return matrix(a.data.transpose(1, 2), a.scale)._replace(vector_sign=-a.vector_sign)
+    return a._replace(data=a.data.transpose(1, 2), is_conjugated=not a.is_conjugated)
+
+
+def negated(a: Matrix) -> Matrix:
+    return a._replace(is_negated=not a.is_negated)
+
+
+def absent(like: Matrix) -> Matrix:
+    return like._replace(is_absent=True)
 
 
 def scratch(like: Tensor, rows: int, columns: int) -> Matrix:
-    """Empty matrices, as planes: neighbouring threads then touch neighbouring numbers."""
-    return image(like.new_empty(len(like), 4, rows, columns))
+    return Matrix(like.new_empty(len(like), rows, columns, 4))
 
 
 def is_addressable(*tensors: Tensor) -> bool:
@@ -55,14 +91,6 @@ def is_addressable(*tensors: Tensor) -> bool:
     return all(
         x.numel() > 0
         and sum(n * max(step, 1) for n, step in zip(x.shape[1:], x.stride()[1:], strict=True))
-        < 2**30
+        <= LARGEST_FIELD
         for x in tensors
     )
-
-
-class Candidates(NamedTuple):
-    """What each program of a tall matrix tells the next launch: its best row, and ‖E‖² of all."""
-
-    scores: Any
-    rows: Any
-    energies: Any

@@ -1,4 +1,8 @@
-"""MaxVol and RectMaxVol on a tall matrix: a launch for each step, and a read for a run of them."""
+"""MaxVol and RectMaxVol on a tall matrix.
+
+A short one takes a launch for each stage. A long one takes a launch for each step, and a read for
+a run of them.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,116 +10,123 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels.algebra.gemm import multiply
+from ..._kernels.algebra import gemm
 from ..._kernels.algebra.indices import take_filled_rows
-from ..._kernels.algebra.matrices import identity
 from ..._kernels.factor.pivoting import rounding_level
-from ..._kernels.select.rect_maxvol import Goal, reliable_length, trimmed
+from ..._kernels.select.rect_maxvol import Goal, RectSelection
 from ..._kernels.select.swaps import squared_limit
 from ..._kernels.select.tall_maxvol import TallSelection
-from .launching import MAX_COLUMNS, blocks, launch, negligible, tile_for
-from .layout import Candidates, Matrix, image, is_addressable, matrix, scratch
+from .algebra import multiply
+from .factor import orthonormalize
+from .launching import MAX_COLUMNS, Panels, blocks, launch, negligible, rank_class
+from .layout import LARGEST_FIELD, Matrix, adjoint, is_addressable, scratch
 from .self_check import Kernel, kernel, sample
 
 _MAX_PARTS = 256
+# One program takes a panel of up to so many tiles, since a launch costs as much as they do.
+_TILES_OF_ONE_PROGRAM = 16
 _STEPS_PER_READ = 8
 # While no squared coefficient passes this, the updates leave C A[rows] − A at rounding.
 _SAFE_PEAK = 16
 
 
+def _fits(a: Tensor) -> bool:
+    _, m, k, _ = a.shape
+    return k <= MAX_COLUMNS and 4 * (m + 64) * (k + 16) <= LARGEST_FIELD and is_addressable(a)
+
+
 class _Steps:
-    """Launches on a panel. Each reads the last one's candidates and rows, and writes new ones."""
+    """The panel of a tall matrix, and what its programs remember from launch to launch."""
 
-    def __init__(self, panel: Matrix, row_count: int | None = None) -> None:
-        self._like, self._tile = panel.data, tile_for(panel.columns)
-        self._span = blocks(blocks(panel.rows, self._tile["ROWS"]), _MAX_PARTS) * self._tile["ROWS"]
-        self.parts = blocks(panel.rows, self._span)
-        self.candidates, self._next_candidates = self._no_candidates(), self._no_candidates()
-        shape = row_count or 2 * self.parts, panel.columns
-        self.shared_rows, self._next_shared_rows = (
-            scratch(panel.data, *shape),
-            scratch(panel.data, *shape),
-        )
+    def __init__(self, a: Matrix) -> None:
+        like, batch = a.data, len(a.data)
+        self._a, self._panels = a, Panels(like, batch, a.rows, a.columns)
+        _, self.seats, down, across = self._panels.arguments
+        is_short = down * across <= _TILES_OF_ONE_PROGRAM
+        tiles = down if is_short else blocks(down, _MAX_PARTS)
+        self._parts = parts = blocks(down, tiles)
+        places = like.new_empty(batch, 2, parts, dtype=torch.int32)
+        self.counters, self.bounds = places.new_empty(batch, parts, 3), like.new_empty(batch, parts)
+        ballot = like.new_empty(batch, 2, parts, 2), places
+        self._state = *self._panels.arguments, *ballot, self.counters, self.bounds, parts, tiles
 
-    def _no_candidates(self) -> Candidates:
-        """A step that reads these changes nothing, and only finds the first candidates."""
-        scores = self._like.new_full((len(self._like), self.parts), -torch.inf)
-        return Candidates(
-            scores, torch.zeros_like(scores, dtype=torch.int32), torch.zeros_like(scores)
-        )
+    def run(self, name: str, least: int, *args: Any) -> None:
+        """Until every item is done, which takes at ``least`` so many steps."""
+        like, constants = self._a.data, {"PARTS": _MAX_PARTS, **self._panels.tile}
 
-    def run(self, name: str, matrices: tuple[Any, ...], *args: Any) -> None:
-        exchange = self.candidates, self.shared_rows, self._next_candidates, self._next_shared_rows
-        given = *matrices, *exchange, *args, self.parts, self._span, _MAX_PARTS
-        launch(f"tall.{name}", len(self._like) * self.parts, self._like, *given, **self._tile)
-        self._next_candidates, self._next_shared_rows, self.candidates, self.shared_rows = exchange
+        def start(begins: bool, passes: int) -> None:
+            given = *self._state, int(begins), passes, self._a, *args
+            programs = len(like) * self._parts
+            launch(f"tall.{name}", programs, like, *given, NEGLIGIBLE=negligible(like), **constants)
+
+        if self._parts == 1:
+            return start(True, LARGEST_FIELD)
+        for step in range(LARGEST_FIELD):
+            start(step == 0, 1)
+            looks = step >= least and (step - least) % _STEPS_PER_READ == 0
+            if looks and self.counters[..., 2].all():
+                return None
 
 
 def _try_maxvol(maxvol: Kernel, like: Tensor) -> Iterator[Tensor]:
     """The two start from other pivots, and may end at other rows. So compare their promises."""
-    a = sample(like, 2, 300, 5, 4)
-    found = maxvol(a, 0.0, 20, None, False)
-    yield like.new_full((), found is NotImplemented)  # as if it had seen growth
-    if found is not NotImplemented:
-        yield multiply(found.coefficients, take_filled_rows(a, found.rows))
-        yield from (found.coefficients.square().sum(3).amax((1, 2)), found.converged)
+    for m in (300, 1100):  # one program, and several
+        a = sample(like, 2, m, 5, 4)
+        found = maxvol(a, 0.0, 20, None, False)
+        yield like.new_full((), found is NotImplemented)  # as if it had seen growth
+        if found is not NotImplemented:
+            yield gemm.multiply(found.coefficients, take_filled_rows(a, found.rows))
+            yield from (found.coefficients.square().sum(3).amax((1, 2)), found.converged)
 
 
 @kernel(_try_maxvol)
 def tall_maxvol(a: Tensor, eps: float, max_swaps: int, start: Tensor | None, literal: bool) -> Any:
-    batch, _, k, _ = a.shape
-    if start is not None or k > MAX_COLUMNS or not is_addressable(a):
+    if start is not None or not _fits(a):
         return NotImplemented
-    planes = a.permute(0, 3, 1, 2).clone(memory_format=torch.contiguous_format)
-    residual, coefficients = image(planes), image(torch.zeros_like(planes))
-    floors = (
-        torch.linalg.vector_norm(planes.flatten(1), dim=1) * rounding_level(k, a) / 2
-    ).square_()
-    floors.clamp_min_(negligible(a))
-    steps, limit = _Steps(residual), a.new_full((), squared_limit(1 + eps, a))
-    peaks, rows = a.new_zeros(batch, steps.parts), a.new_full((batch, k), -1, dtype=torch.int64)
-    for slot in range(-1, k):
-        steps.run("pivot_step", (residual, coefficients), floors, peaks, rows, slot)
-    del planes, residual
-    steps.candidates.scores.fill_(-torch.inf)
-    swaps = rows.new_zeros(batch)
-    for made in range(max_swaps + 1):
-        steps.run("swap_step", (coefficients,), limit, peaks, rows, swaps)
-        if made % _STEPS_PER_READ == 0 and not (steps.candidates.scores > limit).any():
-            break
-    if not (peaks <= _SAFE_PEAK).all():
+    (batch, _, k, _), steps = a.shape, _Steps(Matrix(a))
+    rows = a.new_empty(batch, k, dtype=torch.int64)
+    steps.run("append_rows", k + 1, rows, 0, rows, 0, k, (rounding_level(k, a) / 2) ** 2)
+    coefficients, swaps = a.new_empty(a.shape), rows.new_empty(batch)
+    converged, taken = a.new_empty(batch, dtype=torch.bool), rows.new_empty(steps.bounds.shape)
+    results = rows, taken, Matrix(coefficients), swaps, converged
+    limits = min(max_swaps, LARGEST_FIELD), squared_limit(1 + eps, a)
+    steps.run("swap_rows", k + 1, *results, *limits)
+    if not float(steps.bounds.amax()) <= _SAFE_PEAK:
         return NotImplemented  # torch's orthonormal basis withstands such growth
-    converged = steps.candidates.scores.amax(1) <= limit
-    return TallSelection(rows, coefficients.data.contiguous(), swaps, converged)
+    return TallSelection(rows, coefficients, swaps, converged)
 
 
-def _try_growth(grow: Kernel, like: Tensor) -> Iterator[Tensor]:
-    panel, rows = sample(like, 2, 5, 4, 300), like.new_full((2, 1), -1, dtype=torch.int64)
-    inverse = identity(5, 5, like).repeat(2, 1, 1, 1)
-    yield grow(panel, panel.square().sum((1, 2)), inverse, rows, Goal(0.0, 0, 6))
+def _fresh_basis(w: Matrix, rows: Tensor) -> tuple[Matrix, Matrix]:
+    """W Tᴴ, whose selected rows have orthonormal columns, and the adjoint Q of those rows."""
+    count, stack = rows.shape[1], scratch(w.data, w.columns, rows.shape[1] + w.columns)
+    orthonormalize(adjoint(w), stack, columns=rows, damped=False)
+    return multiply(w, adjoint(Matrix(stack.data[:, :, count:]))), Matrix(stack.data[:, :, :count])
 
 
-@kernel(_try_growth)
-def rect_maxvol_(
-    panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
-) -> Any:
-    batch, k, _, _ = panel.shape
-    if k > MAX_COLUMNS or not is_addressable(panel):
+def _try_growth(grow: Kernel, like: Tensor, rank: int) -> Iterator[Tensor]:
+    k = rank // 2 + 1
+    w, rows = sample(like, 2, 4 * k, k, 4), torch.arange(2 * k, device=like.device).repeat(2, 1)
+    yield from grow(w, rows, Goal(0.0, 0, 2 * k + 3), False)
+
+
+@kernel(_try_growth, lambda w, *_: (min(rank_class(w.shape[2]), MAX_COLUMNS),))
+def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> Any:
+    if not _fits(w):
         return NotImplemented
-    w, lengths = (
-        matrix(panel.permute(0, 3, 1, 2)),
-        lengths.clone(memory_format=torch.contiguous_format),
-    )
-    steps, limit = _Steps(w, k), panel.new_full((), squared_limit(goal.tau, panel))
-    steps.shared_rows.data.copy_(gram_inverse)
-    bounds, taken = (limit, reliable_length(lengths), (rows >= 0).sum(1)), [rows]
-    for first in range(-1, goal.max_rows, _STEPS_PER_READ):
-        added = rows.new_full((_STEPS_PER_READ, batch), -1)
-        for step, slot in enumerate(added, first):
-            steps.run(
-                "append_step", (w, lengths), *bounds, slot, step, goal.min_rows, goal.max_rows
-            )
-        taken.append(added.T)
-        if (added[-1] < 0).all():
-            break
-    return trimmed(torch.cat(taken, 1))
+    (batch, m, _, _), limit = w.shape, squared_limit(goal.tau, w)
+    steps = _Steps(Matrix(w) if interpolating else _fresh_basis(Matrix(w), rows)[0])
+    found = rows.new_empty(batch, goal.max_rows)
+    given = rows.contiguous(), rows.shape[1], found, goal.min_rows, goal.max_rows, limit
+    steps.run("append_rows", 1, *given)
+    counts, is_selected = steps.counters[:, 0, 1], steps.seats[:, :m] >= 0
+    del steps
+    found = found[:, : max(int(counts.amax()), 1)].contiguous()
+    if 4 * m * found.shape[1] > LARGEST_FIELD:
+        return NotImplemented
+    # Only lengths that no update has touched may declare convergence.
+    coefficients = multiply(*_fresh_basis(Matrix(w), found)).data
+    lengths = torch.linalg.vector_norm(coefficients, dim=(2, 3)).masked_fill_(is_selected, 0)
+    converged = lengths.amax(1) <= limit**0.5
+    if not (converged | (counts >= goal.max_rows)).all():
+        return NotImplemented  # the updates had lost their digits, which the reference mends
+    return RectSelection(found, coefficients, converged)

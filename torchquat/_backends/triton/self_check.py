@@ -1,7 +1,8 @@
 """The back end itself, in which a kernel has to earn its place on each device.
 
 Triton compiles on the user's machine, for a GPU that the tests may never have met. So each kernel
-first runs beside the torch path on a small input, and any failure hands all work back to torch.
+first runs beside the torch path on a small input that takes the same binaries, and any failure
+hands all work back to torch.
 """
 
 import functools
@@ -21,13 +22,15 @@ from ..._kernels.runtime.operators import without_autograd
 from .launching import LaunchError
 
 Kernel = Callable[..., Any]
-# Given an operator and a tensor of the right kind, runs it and yields whatever has to agree.
-Trial = Callable[[Kernel, Tensor], Iterable[Tensor]]
+# Given an operator, a tensor of the right kind and a variant, runs it and yields what has to agree.
+Trial = Callable[..., Iterable[Tensor]]
+# From a kernel's arguments, all that decides which binaries it runs, but for the device and dtype.
+Variant = Callable[..., tuple[Any, ...]]
 
 
 class Record:
     def __init__(self) -> None:
-        self.passed: set[tuple[str, torch.device, torch.dtype]] = set()
+        self.passed: set[tuple[Any, ...]] = set()
         self.failure: str | None = None
 
 
@@ -55,9 +58,9 @@ def sample(like: Tensor, *shape: int) -> Tensor:
     return (uniform(1, torch.Size(shape).numel(), like, stream=len(shape)) - 0.5).view(shape)
 
 
-def sample_images(like: Tensor) -> tuple[Tensor, Tensor]:
+def sample_images(like: Tensor, width: int = 20) -> tuple[Tensor, Tensor]:
     """Planes, and their scale."""
-    return 2 * sample(like, 2, 3, 132, 20), like.new_full((2, 1, 1, 1), 2)
+    return 2 * sample(like, 2, 3, 132, width), like.new_full((2, 1, 1, 1), 2)
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
@@ -68,11 +71,11 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
 
 
 @without_autograd
-def _passes(function: Kernel, trial: Trial, like: Tensor) -> bool:
+def _passes(function: Kernel, trial: Trial, like: Tensor, variant: tuple[Any, ...]) -> bool:
     _thread.is_reference = True
     try:
-        expected = list(trial(OPERATORS[function.__name__], like))
-        return all(map(_agree, trial(function, like), expected))
+        expected = list(trial(OPERATORS[function.__name__], like, *variant))
+        return all(map(_agree, trial(function, like, *variant), expected))
     finally:
         _thread.is_reference = False
 
@@ -90,18 +93,19 @@ def _fall_back(reason: str) -> Any:
     return NotImplemented
 
 
-def kernel(trial: Trial) -> Callable[[Kernel], Kernel]:
+def kernel(trial: Trial, variant_of: Variant = lambda *_: ()) -> Callable[[Kernel], Kernel]:
     """Offer a kernel, to be used where its ``trial`` agrees. It must leave its input unchanged."""
 
     def offer(function: Kernel) -> Kernel:
         @functools.wraps(function)
         def checked(first: Tensor, *rest: Any) -> Any:
-            key = function.__name__, first.device, first.dtype
+            variant = variant_of(first, *rest)
+            key = function.__name__, first.device, first.dtype, *variant
             if _thread.is_reference or (key not in RECORD.passed and is_capturing(first)):
                 return NotImplemented
             try:
                 if key not in RECORD.passed:
-                    if not _passes(function, trial, first):
+                    if not _passes(function, trial, first, variant):
                         return _fall_back(f"its Triton kernel {key[0]} gave a wrong result")
                     RECORD.passed.add(key)
                 return function(first, *rest)

@@ -1,144 +1,172 @@
-"""Orthonormal bases, a program for each matrix: Gram–Schmidt with pivots, done twice.
-
-The same column operations turn the stack [A; I; Y] into [A T; T; Y T]. Inner products count the
-rows of T with the weight δ², as ``factor.bases.damped_basis`` explains, and those of Y not at all.
-"""
+"""Orthonormal bases and QR, a program for each matrix."""
 
 import triton
 import triton.language as tl
 
-from ..layout import Matrix
-from .memory import load, overwrite, store
+from ..layout import PackedMatrix
+from . import entry
+from .memory import Lookup, adjoint, column_range, either, store, view
+from .panels import (
+    Panel,
+    cropped,
+    fill,
+    panel_of,
+    read,
+    read_seats,
+    seat_row,
+    seat_rows,
+    set_diagonal,
+    write,
+)
+from .passes import project
 from .quaternions import (
-    Block,
+    add_product,
     hamilton,
-    minus,
-    plus,
+    largest_component,
+    phase,
     real,
     replaced,
     scaled,
     scaled_conjugate,
     squares,
-    summed,
 )
-from .scores import argmax
 
 
 @triton.jit
-def _stack_up(
-    a: Matrix, companion: Matrix, stack: Matrix, ROWS: tl.constexpr, WIDTH: tl.constexpr
-) -> tl.tensor:
-    """Returns the squared lengths of A's columns."""
-    item, j = tl.program_id(0), tl.arange(0, WIDTH)[None, :]
-    DTYPE: tl.constexpr = a.data.dtype.element_ty
-    lengths = tl.full((ROWS, WIDTH), 0, DTYPE)
-    for top in range(0, stack.rows, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        tile = load(a, item, i, j)
-        lengths += squares(tile)
-        tile = replaced(tile, i - a.rows == j, 1)
-        if companion.data is not None:
-            below = load(companion, item, i - a.rows - a.columns, j)
-            tile = plus(replaced(tile, i >= a.rows + a.columns, 0), below)
-        store(stack, item, i, j, tile)
-    tl.debug_barrier()
-    return tl.sum(lengths, 0, keep_dims=True)
+def _squared_length(panel: Panel, turn: tl.tensor, row: tl.tensor, columns: tl.tensor) -> tl.tensor:
+    total = tl.full((256,), 0, panel.data.dtype.element_ty)
+    for left in range(0, columns, 256):
+        j = left + tl.arange(0, 256)
+        total += tl.where(
+            j < columns, squares(read(panel, turn, row, tl.minimum(j, columns - 1))), 0
+        )
+    return tl.sum(total)
 
 
-@triton.jit
-def _swap_columns(stack: Matrix, first: tl.tensor, second: tl.tensor, SIZE: tl.constexpr) -> None:
-    item, is_first = tl.program_id(0), tl.arange(0, 2)[None, :] == 0
-    for top in range(0, stack.rows, SIZE):
-        i = top + tl.arange(0, SIZE)[:, None]
-        both = load(stack, item, i, tl.where(is_first, first, second))
-        overwrite(stack, item, i, tl.where(is_first, second, first), both)
-    tl.debug_barrier()
-
-
-@triton.jit
-def _clean_and_compare(
-    stack: Matrix,
-    height: tl.tensor,
-    damping: tl.tensor,
-    column: tl.tensor,
-    shares: Block,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> Block:
-    """Take these ``shares`` of all columns from ``column``, x, and return xᴴ times each column."""
-    item, j = tl.program_id(0), tl.arange(0, WIDTH)[None, :]
-    overlaps = real(tl.full((ROWS, WIDTH), 0, damping.dtype))
-    for top in range(0, stack.rows, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        tile = load(stack, item, i, j)
-        x = minus(load(stack, item, i, column), summed(hamilton(tile, shares), 1))
-        overwrite(stack, item, i, column, x)
-        weight = tl.where(i < height, 1, tl.where(i < height + stack.columns, damping, 0))
-        products = hamilton(scaled_conjugate(x, weight), tile)
-        overlaps = plus(overlaps, replaced(products, j == column, squares(x) * weight))
-    tl.debug_barrier()
-    return summed(overlaps, 0)
-
-
-@triton.jit
-def _remove_column(
-    stack: Matrix,
-    height: tl.tensor,
-    column: tl.tensor,
-    overlaps: Block,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> tl.tensor:
-    """Normalize ``column`` and take it from the later ones. Returns their squared lengths."""
-    item, j = tl.program_id(0), tl.arange(0, WIDTH)[None, :]
-    size = tl.sum(tl.where(j == column, overlaps.w, 0))
-    shares = replaced(scaled(overlaps, 1 / size), j < column, 0)
-    shares = replaced(shares, j == column, -1 / tl.sqrt(size))
-    lengths = tl.full((ROWS, WIDTH), 0, size.dtype)
-    for top in range(0, stack.rows, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        tile = replaced(load(stack, item, i, j), j == column, 0)
-        tile = minus(tile, hamilton(load(stack, item, i, column), shares))
-        overwrite(stack, item, i, j, tile)
-        lengths += tl.where((i < height) & (j > column), squares(tile), 0)
-    tl.debug_barrier()
-    return tl.sum(lengths, 0, keep_dims=True)
-
-
-@triton.jit
+@entry
 def orthonormalize(
-    a: Matrix,
-    companion: Matrix,
-    stack: Matrix,
+    work: tl.tensor,
+    seats: tl.tensor,
+    down: tl.int32,
+    across: tl.int32,
+    matrices: PackedMatrix,
+    companions: PackedMatrix,
+    stacks: PackedMatrix,
+    all_rows: tl.tensor,
+    row_count: tl.int32,
+    all_columns: tl.tensor,
+    column_count: tl.int32,
     is_deficient: tl.tensor,
-    DAMPED: tl.constexpr,
-    LEVEL: tl.constexpr,
+    sides: tl.int32,
+    is_damped: tl.int32,
+    level: tl.float32,
     NEGLIGIBLE: tl.constexpr,
     ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    """Columns beyond the numerical rank become zero. The ``companion`` Y may be absent."""
-    item, j = tl.program_id(0), tl.arange(0, WIDTH)[None, :]
-    DTYPE: tl.constexpr = a.data.dtype.element_ty
-    longest = argmax(_stack_up(a, companion, stack, ROWS, WIDTH), j)
-    floor = tl.maximum(longest.score * (LEVEL * LEVEL), tl.full((), NEGLIGIBLE, DTYPE))
-    damping = floor / 16 if DAMPED else floor * 0
-    rank = 0
-    while (rank < a.columns) & (longest.score > floor):
-        if longest.place != rank:
-            _swap_columns(stack, rank, longest.place, 128)
-        shares = real(tl.full((1, WIDTH), 0, DTYPE))
-        overlaps = _clean_and_compare(stack, a.rows, damping, rank, shares, ROWS, WIDTH)
-        shares = replaced(scaled_conjugate(overlaps, 1), j >= rank, 0)
-        overlaps = _clean_and_compare(stack, a.rows, damping, rank, shares, ROWS, WIDTH)
-        longest = argmax(_remove_column(stack, a.rows, rank, overlaps, ROWS, WIDTH), j)
-        rank += 1
-    small_values = tl.full((ROWS, WIDTH), 0, DTYPE)  # ‖δ T‖² counts the singular values below δ
-    for top in range(0, stack.rows, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        tile = scaled(load(stack, item, i, j), (j < rank).to(DTYPE))  # a product, so that NaN stays
-        overwrite(stack, item, i, j, tile)
-        small_values += tl.where(
-            (i >= a.rows) & (i < a.rows + a.columns), squares(tile) * damping, 0
-        )
-    tl.store(is_deficient + item, (rank < a.columns) | (tl.sum(small_values) > 0.5))
+    """Gram–Schmidt with pivots, done twice, turns the stack [X, δI, Y] into [T X, δT, T Y].
+
+    X is A[rows][:, columns], and Y those rows of the companion. With two ``sides``, X is A[rows]
+    for one program and Aᴴ[columns] for the next, and their stacks lie side by side. Inner products
+    count δT if it ``is_damped``, as ``factor.bases.damped_basis`` explains. Rows beyond the
+    numerical rank become zero.
+    """
+    DTYPE: tl.constexpr = work.dtype.element_ty
+    program = tl.program_id(0)
+    item, is_first = program // sides, program % sides == 0
+    rows = all_rows + item.to(tl.int64) * row_count
+    columns = all_columns + item.to(tl.int64) * column_count
+    vectors = Lookup(tl.where(is_first, rows, columns), row_count)
+    entries, everything = Lookup(columns, (2 - sides) * column_count), Lookup(rows, 0 * sides)
+    a = either(is_first, view(matrices, item), adjoint(view(matrices, item)))
+    stack = view(stacks, item, True)
+    k, n = stack.rows, tl.where(entries.count > 0, entries.count, a.columns)
+    stack = column_range(
+        stack, tl.where(is_first, 0, a.rows + k), tl.where(sides == 1, stack.columns, n + k)
+    )
+    panel = cropped(panel_of(work, seats, down, across, program, ROWS, COLUMNS), k, stack.columns)
+    fill(panel, a, vectors, entries)
+    if stack.columns > n + k:
+        fill(panel, view(companions, item), vectors, everything, n + k)
+    rank = seat_rows(panel, everything)
+    longest, _ = project(panel, rank, rank, tl.full((), 0, DTYPE), rank, rank, n)
+    floor = tl.maximum(longest.score * level * level, tl.full((), NEGLIGIBLE, DTYPE))
+    damping, counted = tl.where(is_damped != 0, tl.sqrt(floor) / 4, 1), n + is_damped * k
+    turn, sizes = rank + 1, tl.full(panel.i.shape, 1, DTYPE)
+    set_diagonal(panel, turn, 0, n, k, damping)
+    for sweep in range(2):
+        seat = 0
+        while tl.where(sweep == 0, (seat < k) & (longest.score > floor), seat < rank):
+            pivot = longest.place
+            if sweep == 0:
+                seat_row(panel, pivot, seat)
+            else:
+                pivot = tl.sum(tl.where(read_seats(panel, 0) == seat, panel.i, 0))
+            size = _squared_length(panel, turn, pivot, counted)
+            sizes = tl.where(panel.i == pivot, size, sizes)
+            longest, _ = project(panel, turn, pivot, 1 / size, seat, counted, n)
+            turn += 1
+            seat += 1
+        rank = seat
+    places = read_seats(panel, 0)
+    # The spare rows are multiplied by zero, so that NaN stays.
+    factors = tl.where(places >= 0, 1 / tl.sqrt(sizes), 0)
+    places = tl.where(places >= 0, places, rank - 1 + tl.cumsum((places < 0).to(tl.int32), 0))
+    small_values = tl.full((ROWS, COLUMNS), 0, DTYPE)  # ‖δ T‖² counts the singular values below δ
+    for left in range(0, panel.width, COLUMNS):
+        j = left + panel.j
+        tile, in_t = scaled(read(panel, turn, panel.i, j), factors), (j >= n) & (j < n + k)
+        small_values += tl.where(in_t, squares(tile), 0)
+        store(stack, places, j, scaled(tile, tl.where(in_t, 1 / damping, 1)))
+    has_small_values = (is_damped != 0) & (tl.sum(small_values) > 0.5)
+    tl.store(is_deficient + item, (rank < k) | has_small_values, is_first)
+
+
+@entry
+def householder_qr(
+    work: tl.tensor,
+    seats: tl.tensor,
+    down: tl.int32,
+    across: tl.int32,
+    adjoints: PackedMatrix,
+    all_q: PackedMatrix,
+    r_adjoints: PackedMatrix,
+    TINY: tl.constexpr,
+    LENGTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """Reflections from the right turn the stack [Aᴴ; I] into [Rᴴ; Q].
+
+    A has at most ``LENGTH`` rows. Each reflector v, with |v|² = 2, is kept in a spare row.
+    """
+    DTYPE: tl.constexpr = work.dtype.element_ty
+    item = tl.program_id(0)
+    a, q, r = view(adjoints, item), view(all_q, item, True), view(r_adjoints, item, True)
+    n, m = a.rows, a.columns
+    panel = cropped(panel_of(work, seats, down, across, item, ROWS, COLUMNS), n + m + 1, m)
+    everything = Lookup(seats, 0 * n)
+    fill(panel, a, everything, everything)
+    set_diagonal(panel, seat_rows(panel, everything), n, 0, m, 1)
+    t, steps = tl.arange(0, LENGTH), tl.minimum(m, n)
+    for s in range(steps):
+        x = replaced(read(panel, s, s, tl.minimum(t, m - 1)), (t < s) | (t >= m), 0)
+        # x may be far smaller than its matrix, and v doesn't depend on its size.
+        size = tl.max(largest_component(x))
+        x = scaled(x, 1 / tl.maximum(size, tl.full((), TINY, DTYPE)))
+        length = tl.where(size == 0, 1, tl.sqrt(tl.sum(squares(x))))
+        v = add_product(x, phase(x, TINY), real(tl.where(t == s, length, 0)))
+        v = scaled(v, tl.sqrt(2 / tl.sum(squares(v))))
+        write(panel, s, n + m, t, v, t < m)
+        tl.debug_barrier()
+        project(panel, s, n + m, tl.full((), 1, DTYPE), s)
+    for left in range(0, panel.width, COLUMNS):
+        j = left + panel.j
+        # A unit factor for each column makes R's diagonal real and positive.
+        diagonal = read(panel, steps, tl.minimum(j, steps - 1), j)
+        turned = scaled_conjugate(phase(replaced(diagonal, j >= steps, 1), TINY), 1)
+        for top in range(0, panel.height, ROWS):
+            i = top + panel.i
+            tile = hamilton(read(panel, steps, i, j), turned)
+            store(q, i - n, j, tile)
+            store(r, i, j, replaced(tile, i <= j, tl.where(i == j, tile.w, 0)))

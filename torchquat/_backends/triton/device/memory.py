@@ -1,67 +1,126 @@
 """Loads and stores at rows ``i`` and columns ``j``. Outside a matrix, all is zero and stays so."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
-from ..layout import Matrix
+from ..layout import PackedMatrix
 from .quaternions import Block
 
 
+class View(NamedTuple):
+    """One matrix of a batch. What is loaded or stored is multiplied by the factors."""
+
+    origin: tl.tensor
+    rows: tl.tensor
+    columns: tl.tensor
+    row_stride: tl.tensor
+    column_stride: tl.tensor
+    component_stride: tl.tensor
+    first_component: tl.tensor
+    real_factor: tl.tensor
+    vector_factor: tl.tensor
+
+
 @triton.jit
-def _places(a: Matrix, item: tl.tensor, i: tl.tensor, j: tl.tensor) -> tl.tuple:
-    """Where each real part lies or would lie, and whether its entry exists."""
-    origin = a.data + item.to(tl.int64) * a.item_stride - a.first * a.component_stride
+def _fields(word: tl.tensor) -> tl.tuple:
+    return (word >> 31 & 0x3FFFFFFF).to(tl.int32), (word >> 1 & 0x3FFFFFFF).to(tl.int32)
+
+
+@triton.jit
+def view(a: PackedMatrix, item: tl.tensor, FOR_STORES: tl.constexpr = False) -> View:
+    rows, columns = _fields(a.shape)
+    row_stride, column_stride = _fields(a.strides)
+    component_stride, flags = _fields(a.components)
+    first = flags >> 3 & 3
+    origin = a.data + item * (a.item_stride >> 1 & 0xFFFFFFFFFFFFFFF) + (flags >> 5)
+    scale = tl.load(a.scale + item, flags & 4 != 0, 1)  # a power of two
+    factor = tl.where(flags & 2 != 0, -1, 1) * (scale if FOR_STORES else 1 / scale)
+    return View(
+        origin - first * component_stride, rows, columns, row_stride, column_stride,
+        component_stride, first, factor, tl.where(flags & 1 != 0, -factor, factor),
+    )  # fmt: skip
+
+
+@triton.jit
+def adjoint(a: View) -> View:
+    return View(
+        a.origin, a.columns, a.rows, a.column_stride, a.row_stride,
+        a.component_stride, a.first_component, a.real_factor, -a.vector_factor,
+    )  # fmt: skip
+
+
+@triton.jit
+def either(takes_first: tl.tensor, first: View, second: View) -> View:
+    """One of two matrices, so that the code which follows is compiled once for both."""
+    chosen = second
+    if takes_first:
+        chosen = first
+    return chosen
+
+
+@triton.jit
+def column_range(a: View, first: tl.tensor, count: tl.tensor) -> View:
+    return View(
+        a.origin + first * a.column_stride, a.rows, count, a.row_stride, a.column_stride,
+        a.component_stride, a.first_component, a.real_factor, a.vector_factor,
+    )  # fmt: skip
+
+
+@triton.jit
+def places_of(a: View, i: tl.tensor, j: tl.tensor, component: tl.tensor) -> tl.tuple:
+    """Where each number lies or would lie, and whether it exists."""
     inside = (i >= 0) & (i < a.rows) & ((j >= 0) & (j < a.columns))
-    return origin + (i * a.row_stride + j * a.column_stride), inside
+    offsets = i * a.row_stride + (j * a.column_stride + component * a.component_stride)
+    return a.origin + offsets, inside & (component >= a.first_component)
 
 
 @triton.jit
-def load_components(
-    a: Matrix, item: tl.tensor, i: tl.tensor, j: tl.tensor, component: tl.tensor
-) -> tl.tensor:
-    places, inside = _places(a, item, i, j)
-    values = tl.load(places + component * a.component_stride, inside & (component >= a.first), 0)
-    if a.scale is not None:
-        values = values / tl.load(a.scale + item)
-    return tl.where(component > 0, values * a.vector_sign, values)
+def factor_of(a: View, component: tl.tensor) -> tl.tensor:
+    return tl.where(component > 0, a.vector_factor, a.real_factor)
+
+
+@triton.jit
+def load_components(a: View, i: tl.tensor, j: tl.tensor, component: tl.tensor) -> tl.tensor:
+    places, inside = places_of(a, i, j, component)
+    return tl.load(places, inside, 0) * factor_of(a, component)
 
 
 @triton.jit
 def store_components(
-    a: Matrix, item: tl.tensor, i: tl.tensor, j: tl.tensor, component: tl.tensor, values: tl.tensor
+    a: View, i: tl.tensor, j: tl.tensor, component: tl.tensor, values: tl.tensor
 ) -> None:
-    places, inside = _places(a, item, i, j)
-    if a.scale is not None:
-        values = values * tl.load(a.scale + item)
-    values = tl.where(component > 0, values * a.vector_sign, values)
-    tl.store(places + component * a.component_stride, values, inside & (component >= a.first))
+    places, inside = places_of(a, i, j, component)
+    tl.store(places, values * factor_of(a, component), inside)
 
 
 @triton.jit
-def load(a: Matrix, item: tl.tensor, i: tl.tensor, j: tl.tensor) -> Block:
-    places, inside = _places(a, item, i, j)
-    w = tl.load(places, inside & (a.first <= 0), 0)
-    x = tl.load(places + a.component_stride, inside & (a.first <= 1), 0) * a.vector_sign
-    y = tl.load(places + 2 * a.component_stride, inside & (a.first <= 2), 0) * a.vector_sign
-    z = tl.load(places + 3 * a.component_stride, inside, 0) * a.vector_sign
-    if a.scale is not None:
-        scale = tl.load(a.scale + item)
-        w, x, y, z = w / scale, x / scale, y / scale, z / scale
-    return Block(w, x, y, z)
+def load(a: View, i: tl.tensor, j: tl.tensor) -> Block:
+    return Block(
+        load_components(a, i, j, 0),
+        load_components(a, i, j, 1),
+        load_components(a, i, j, 2),
+        load_components(a, i, j, 3),
+    )
 
 
 @triton.jit
-def store(a: Matrix, item: tl.tensor, i: tl.tensor, j: tl.tensor, q: Block) -> None:
-    """Into a matrix with all four components and no scale."""
-    places, inside = _places(a, item, i, j)
-    tl.store(places, q.w, inside)
-    tl.store(places + a.component_stride, q.x * a.vector_sign, inside)
-    tl.store(places + 2 * a.component_stride, q.y * a.vector_sign, inside)
-    tl.store(places + 3 * a.component_stride, q.z * a.vector_sign, inside)
+def store(a: View, i: tl.tensor, j: tl.tensor, q: Block) -> None:
+    store_components(a, i, j, 0, q.w)
+    store_components(a, i, j, 1, q.x)
+    store_components(a, i, j, 2, q.y)
+    store_components(a, i, j, 3, q.z)
+
+
+class Lookup(NamedTuple):
+    """A list of ``count`` indices, in which -1 is an empty slot. A count of 0 stands for all."""
+
+    indices: tl.tensor
+    count: tl.tensor
 
 
 @triton.jit
-def overwrite(a: Matrix, item: tl.tensor, i: tl.tensor, j: tl.tensor, q: Block) -> None:
-    """``store``, once every warp has read what was there."""
-    tl.debug_barrier()
-    store(a, item, i, j, q)
+def looked_up(lookup: Lookup, places: tl.tensor) -> tl.tensor:
+    found = tl.load(lookup.indices + places, (places >= 0) & (places < lookup.count), -1)
+    return tl.where(lookup.count > 0, found.to(tl.int32), places)

@@ -1,106 +1,110 @@
-"""MaxVol's two steps, each a pass over the rows from ``start`` to ``stop``.
-
-Both keep A = C A[rows] + E, for coefficients C and a residual E. A ``pivot`` of -1, with zeros for
-its rows, changes nothing and only looks for the next.
-"""
+"""The two rank-one updates of a panel, from which all selections and factorizations are made."""
 
 import triton
 import triton.language as tl
 
-from ..layout import Matrix
-from .memory import load, overwrite
-from .quaternions import Block, hamilton, minus, replaced, scaled_conjugate, squares, summed
+from .panels import Panel, read, read_column, read_seats, write, zero_tile
+from .quaternions import (
+    add_product,
+    add_product_with_conjugate,
+    hamilton,
+    real,
+    replaced,
+    scaled,
+    scaled_conjugate,
+    squares,
+    summed,
+    where,
+)
 from .scores import argmax, no_best, running_best
 
 
 @triton.jit
-def is_among(i: tl.tensor, chosen: tl.tensor) -> tl.tensor:
-    """For a column of row numbers, whether each is in the row ``chosen``."""
-    return tl.max((i == chosen).to(tl.int32), 1, keep_dims=True) > 0
+def project(
+    panel: Panel,
+    turn: tl.tensor,
+    pivot: tl.tensor,
+    factor: tl.tensor,
+    seat: tl.tensor,
+    counted: tl.tensor = None,
+    scored: tl.tensor = None,
+) -> tl.tuple:
+    """x ← x − ``factor`` (x pᴴ) p for the ``pivot`` row p, but not in rows seated up to ``seat``.
+
+    The product x pᴴ is over the first ``counted`` columns. Returns the longest of the changed rows
+    in the first ``scored`` columns, and the sum of their squared lengths. By default both are all.
+    """
+    zero = zero_tile(panel)
+    energy = tl.full(panel.i.shape, 0, zero.dtype)
+    longest = no_best(energy)
+    for top in range(panel.start, panel.stop, panel.i.shape[0]):
+        i, products = top + panel.i, real(zero)
+        for left in range(0, panel.width if counted is None else counted, panel.j.shape[1]):
+            j = left + panel.j
+            dual = read(panel, turn, pivot, j)
+            if counted is not None:
+                dual = replaced(dual, j >= counted, 0)
+            products = add_product_with_conjugate(products, read(panel, turn, i, j), dual)
+        seats = read_seats(panel, top)
+        changes = ((seats < 0) | (seats > seat)) & (i < panel.rows)
+        share, lengths = replaced(scaled(summed(products), -factor), ~changes, 0), zero
+        for left in range(0, panel.width, panel.j.shape[1]):
+            j = left + panel.j
+            tile = add_product(read(panel, turn, i, j), share, read(panel, turn, pivot, j))
+            write(panel, turn + 1, i, j, tile)
+            lengths += squares(tile) if scored is None else tl.where(j < scored, squares(tile), 0)
+        sums = tl.sum(lengths, 1, keep_dims=True)
+        energy += tl.where(changes, sums, 0)
+        longest = running_best(longest, tl.where(changes, sums, float("-inf")), i)
+    tl.debug_barrier()
+    return argmax(longest.score, longest.place), tl.sum(energy)
 
 
 @triton.jit
-def take_row(
-    residual: Matrix,
-    coefficients: Matrix,
-    item: tl.tensor,
-    start: tl.tensor,
-    stop: tl.tensor,
-    pivot: tl.tensor,
-    slot: tl.tensor,
-    direction: Block,
-    weights: Block,
-    allowed: tl.tensor,
-    anywhere: tl.tensor,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
+def exchange(
+    panel: Panel,
+    turn: tl.tensor,
+    place: tl.tensor,
+    seat: tl.tensor,
+    taken: tl.tensor,
+    eliminates: tl.tensor,
 ) -> tl.tuple:
-    """Gram–Schmidt: give an empty ``slot`` to the row whose E is ``direction``, and C ``weights``.
+    """Make the pivot's row the unit row of its ``seat``, by operations on the columns.
 
-    Returns the longest row of E, which is among ``allowed`` unless ``anywhere``; the row with the
-    largest coefficient; and ‖E‖². ``coefficients`` may be absent.
+    The pivot is at ``place`` = row × width + column; with a ``seat`` of -1 nothing changes. Its
+    column first trades places with that of the seat. Done for each row of a core B, this turns
+    X into the coefficients X B⁻¹. Done for another row after that, it is a swap of MaxVol.
+
+    ``taken`` has a bit for each column that holds coefficients afterwards. Returns the next pivot,
+    and the largest squared coefficient. While it ``eliminates``, the next pivot is the largest
+    entry of the core in the other columns. After that it is the largest coefficient.
     """
-    j = tl.arange(0, WIDTH)[None, :]
-    DTYPE: tl.constexpr = direction.w.dtype
-    size = tl.sum(squares(direction))
-    dual = scaled_conjugate(direction, 1 / tl.where(pivot >= 0, size, float("inf")))
-    weights = replaced(weights, j == slot, -1)
-    longest, largest = no_best(ROWS, DTYPE), no_best(ROWS, DTYPE)
-    energy = tl.full((ROWS, 1), 0, DTYPE)
-    for top in range(start, stop, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        rest = load(residual, item, i, j)
-        share = summed(hamilton(rest, dual), 1)
-        # The pivot's own rounding goes, or it could be picked again.
-        rest = replaced(minus(rest, hamilton(share, direction)), i == pivot, 0)
-        overwrite(residual, item, i, j, rest)
-        lengths = tl.sum(squares(rest), 1, keep_dims=True)
-        energy += lengths
-        longest = running_best(longest, tl.where(anywhere | is_among(i, allowed), lengths, 0), i)
-        if coefficients.data is not None:
-            tile = minus(load(coefficients, item, i, j), hamilton(share, weights))
-            tile = replaced(tile, i == pivot, (j == slot).to(DTYPE))
-            overwrite(coefficients, item, i, j, tile)
-            largest = running_best(largest, tl.max(squares(tile), 1, keep_dims=True), i)
+    pivot, column, moves = place // panel.width, place % panel.width, seat >= 0
+    head = read(panel, turn, pivot, column)
+    inverse = scaled_conjugate(head, tl.where(moves, -1 / squares(head), 0))
+    # The column that the pivot's displaces goes to ``free``.
+    displaced, free = tl.maximum(seat, 0), tl.where(moves, column, -1)
+    pivots_entry, peak = read(panel, turn, pivot, displaced), zero_tile(panel)
+    largest = no_best(peak)
+    for top in range(panel.start, panel.stop, panel.i.shape[0]):
+        i = top + panel.i
+        share = hamilton(read_column(panel, turn, top, column), inverse)
+        share = replaced(share, (i == pivot) & moves, -1)
+        moved = add_product(read_column(panel, turn, top, displaced), share, pivots_entry)
+        competes = tl.where(eliminates, read_seats(panel, top) >= 0, i < panel.rows)
+        for left in range(0, panel.width, panel.j.shape[1]):
+            j = left + panel.j
+            tile = add_product(read(panel, turn, i, j), share, read(panel, turn, pivot, j))
+            tile = where(j == seat, scaled(share, -1), where(j == free, moved, tile))
+            write(panel, turn + 1, i, j, tile)
+            sizes, is_taken = squares(tile), taken >> j & 1 != 0
+            peak = tl.maximum(peak, tl.where(is_taken & (i < panel.rows), sizes, 0))
+            sizes = tl.where(competes & (is_taken != eliminates), sizes, 0)
+            largest = running_best(largest, sizes, i * panel.width + j)
     tl.debug_barrier()
-    return (
-        argmax(longest.score, longest.place),
-        argmax(largest.score, largest.place),
-        tl.sum(energy),
-    )
+    return argmax(largest.score, largest.place), tl.max(peak)
 
 
 @triton.jit
-def swap_row(
-    coefficients: Matrix,
-    item: tl.tensor,
-    start: tl.tensor,
-    stop: tl.tensor,
-    pivot: tl.tensor,
-    weights: Block,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> tl.tuple:
-    """Give the row whose C is ``weights`` the slot q of the largest of them.
-
-    C ← C − C[:, q] v with v = C[p, q]⁻¹ (C[p, :] − e_q). Returns q, and the row that has the
-    largest coefficient now.
-    """
-    j = tl.arange(0, WIDTH)[None, :]
-    DTYPE: tl.constexpr = weights.w.dtype
-    head = argmax(squares(weights), j)
-    slot = tl.where(pivot >= 0, head.place, -1)
-    size = tl.where(pivot >= 0, head.score, float("inf"))
-    inverse = scaled_conjugate(summed(replaced(weights, j != slot, 0), 1), 1 / size)
-    # Column q becomes C[:, q] C[p, q]⁻¹. From zero, nothing cancels on the way.
-    update = hamilton(inverse, replaced(weights, j == slot, -1))
-    largest = no_best(ROWS, DTYPE)
-    for top in range(start, stop, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        tile = replaced(load(coefficients, item, i, j), j == slot, 0)
-        tile = minus(tile, hamilton(load(coefficients, item, i, slot), update))
-        tile = replaced(tile, i == pivot, (j == slot).to(DTYPE))
-        overwrite(coefficients, item, i, j, tile)
-        largest = running_best(largest, tl.max(squares(tile), 1, keep_dims=True), i)
-    tl.debug_barrier()
-    return slot, argmax(largest.score, largest.place)
+def with_bit(bits: tl.tensor, seat: tl.tensor) -> tl.tensor:
+    return bits | (seat >= 0).to(tl.int64) << tl.maximum(seat, 0)

@@ -3,24 +3,26 @@
 import triton
 import triton.language as tl
 
-from ..layout import Matrix
-from .memory import load_components, store_components
+from ..layout import PackedMatrix
+from . import entry
+from .memory import factor_of, load_components, places_of, store_components, view
 from .quaternions import Block, hamilton
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["p_step", "q_step", "count"])
 def entrywise(
     p: tl.tensor,
-    p_stride: tl.tensor,
+    p_step: tl.int32,
     q: tl.tensor,
-    q_stride: tl.tensor,
+    q_step: tl.int32,
     out: tl.tensor,
-    count: tl.tensor,
+    count: tl.int64,
     SIZE: tl.constexpr,
 ) -> None:
+    """A step of 0 repeats one quaternion, and a step of 1 goes through them."""
     i = tl.program_id(0).to(tl.int64) * SIZE + tl.arange(0, SIZE)
     product = hamilton(
-        _interleaved(p, i * p_stride, i < count), _interleaved(q, i * q_stride, i < count)
+        _interleaved(p, i * p_step * 4, i < count), _interleaved(q, i * q_step * 4, i < count)
     )
     both = tl.join(tl.join(product.w, product.y), tl.join(product.x, product.z))
     tl.store(
@@ -39,43 +41,49 @@ def _interleaved(data: tl.tensor, offsets: tl.tensor, inside: tl.tensor) -> Bloc
 
 
 @triton.jit
-def _own_tile(out: Matrix, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
-    """This program's item, and the rows, columns and components of its real tile."""
-    down, across = (out.rows + ROWS - 1) // ROWS, (out.columns + COLUMNS - 1) // COLUMNS
-    program, flat = tl.program_id(0), tl.arange(0, 4 * COLUMNS)[None, :]
+def _own_tile(out: PackedMatrix, ROWS: tl.constexpr, WIDTH: tl.constexpr) -> tl.tuple:
+    """This program's item, and the rows, columns and stored components of its real tile."""
+    program = tl.program_id(0)
+    first = view(out, 0 * program)
+    stored = 4 - first.first_component
+    down, across = tl.cdiv(first.rows, ROWS), tl.cdiv(first.columns * stored, WIDTH)
     i = program // across % down * ROWS + tl.arange(0, ROWS)[:, None]
-    return program // (across * down), i, program % across * COLUMNS + flat // 4, flat % 4
+    flat = program % across * WIDTH + tl.arange(0, WIDTH)[None, :]
+    return program // (across * down), i, flat // stored, flat % stored + first.first_component
 
 
-@triton.jit
+@entry
 def multiply(
-    left: Matrix,
-    right: Matrix,
-    addend: Matrix,
-    out: Matrix,
-    sign: tl.tensor,
+    lefts: PackedMatrix,
+    rights: PackedMatrix,
+    addends: PackedMatrix,
+    out: PackedMatrix,
     ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
+    WIDTH: tl.constexpr,
 ) -> None:
-    """``addend`` + ``sign`` L R, as one real product. Unit u times unit v is ± unit u xor v."""
-    item, i, j, component = _own_tile(out, ROWS, COLUMNS)
-    flat = tl.arange(0, 16)
-    u = flat[:, None] % 4
-    v = u ^ component
-    is_negative = (u > 0) & (v > 0) & (v != u % 3 + 1)
-    total = tl.full((ROWS, 4 * COLUMNS), 0, out.data.dtype.element_ty)
-    for start in range(0, left.columns, 4):
-        p = start + flat // 4
-        a = load_components(left, item, i, p[None, :], flat[None, :] % 4)
-        b = load_components(right, item, p[:, None], j, v)
-        total += tl.dot(
-            a, tl.where(is_negative, -b, b), input_precision="ieee", out_dtype=total.dtype
-        )
-    total *= sign
-    if addend.data is not None:
-        total += load_components(addend, item, i, j, component)
-        tl.debug_barrier()  # it may be the output
-    store_components(out, item, i, j, component, total)
+    """The addend + L R, as a real product for each component that L stores.
+
+    Unit u times unit v is ± unit u xor v.
+    """
+    item, i, j, component = _own_tile(out, ROWS, WIDTH)
+    left, right, p = view(lefts, item), view(rights, item), tl.arange(0, 16)
+    total = load_components(view(addends, item), i, j, component)
+    for u in range(left.first_component, 4):
+        v = u ^ component
+        sign = tl.where((u > 0) & (v > 0) & (v != u % 3 + 1), -1, 1)
+        # The addresses cost as much as the arithmetic, so they are only moved on in the loop.
+        at_left, in_left = places_of(left, i, 0, u)
+        at_right, in_right = places_of(right, 0, j, v)
+        at_left += p[None, :] * left.column_stride
+        at_right += p[:, None] * right.row_stride
+        for remaining in range(left.columns, 0, -16):
+            a = tl.load(at_left, in_left & (p < remaining)[None, :], 0) * factor_of(left, u)
+            b = tl.load(at_right, in_right & (p < remaining)[:, None], 0)
+            b *= sign * factor_of(right, v)
+            total = tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
+            at_left += 16 * left.column_stride
+            at_right += 16 * right.row_stride
+    store_components(view(out, item, True), i, j, component, total)
 
 
 @triton.jit
@@ -87,15 +95,18 @@ def _centred_hash(position: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
     return (((x ^ (x >> 15)) >> 9).to(DTYPE) + 0.5) / 8388608 - 0.5
 
 
-@triton.jit
-def sketch_rows(a: Matrix, out: Matrix, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
-    """Real random combinations of the rows of A; the rows themselves, if ``out`` has as many."""
-    item, i, j, component = _own_tile(out, ROWS, COLUMNS)
-    total = tl.full((ROWS, 4 * COLUMNS), 0, out.data.dtype.element_ty)
+@entry
+def sketch_rows(
+    matrices: PackedMatrix, sketches: PackedMatrix, ROWS: tl.constexpr, WIDTH: tl.constexpr
+) -> None:
+    """Real random combinations of the rows of A; the rows themselves, if the sketch has as many."""
+    item, i, j, component = _own_tile(sketches, ROWS, WIDTH)
+    a, out = view(matrices, item), view(sketches, item, True)
+    total = tl.full((ROWS, WIDTH), 0, matrices.data.dtype.element_ty)
     for start in range(0, a.rows, 16):
         p = start + tl.arange(0, 16)
         weights = _centred_hash(i * a.rows + p[None, :], total.dtype)
         weights = tl.where(a.rows == out.rows, (i == p[None, :]).to(total.dtype), weights)
-        rows = load_components(a, item, p[:, None], j, component)
+        rows = load_components(a, p[:, None], j, component)
         total += tl.dot(weights, rows, input_precision="ieee", out_dtype=total.dtype)
-    store_components(out, item, i, j, component, total)
+    store_components(out, i, j, component, total)

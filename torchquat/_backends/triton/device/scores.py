@@ -12,9 +12,9 @@ class Best(NamedTuple):
 
 
 @triton.jit
-def no_best(SIZE: tl.constexpr, DTYPE: tl.constexpr) -> Best:
-    """Each row of a tile keeps its own best, so that warps compare only once in a pass."""
-    return Best(tl.full((SIZE, 1), float("-inf"), DTYPE), tl.full((SIZE, 1), -1, tl.int32))
+def no_best(like: tl.tensor) -> Best:
+    """Each place of a tile keeps its own best, so that warps compare only once in a pass."""
+    return Best(tl.full(like.shape, float("-inf"), like.dtype), tl.full(like.shape, 0, tl.int32))
 
 
 @triton.jit

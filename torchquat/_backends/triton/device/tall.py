@@ -1,178 +1,206 @@
-"""Steps of MaxVol and RectMaxVol on a tall matrix, a launch each.
+"""MaxVol and RectMaxVol on a tall matrix, whose rows ``parts`` programs share.
 
-Each of an item's ``parts`` programs owns ``span`` rows, and stores its best as a candidate. In the
-next launch every program reads them all and finds the same best one, so none waits for another.
+After a pass each program stores its best as a *candidate*. Before the next pass every program reads
+all candidates and finds the same best one. So a launch makes one pass, and no program waits for
+another. A single program makes all passes in one launch.
 """
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
-from ..layout import Candidates, Matrix
-from .memory import load, store
-from .passes import swap_row, take_row
-from .quaternions import hamilton, minus, plus, scaled, scaled_conjugate, squares, summed
-from .scores import Best, argmax, no_best, running_best
+from ..layout import PackedMatrix
+from . import entry
+from .memory import Lookup, looked_up, view
+from .panels import cropped, drain, fill, panel_of, part_of, seat_row, seat_rows
+from .passes import exchange, project, with_bit
+from .scores import Best, argmax
+
+
+class Ballot(NamedTuple):
+    """For each of two turns and each part: a candidate's score, a sum, and its place."""
+
+    numbers: tl.tensor
+    places: tl.tensor
+    parts: tl.tensor
 
 
 @triton.jit
-def _own_rows(a: Matrix, parts: tl.tensor, span: tl.tensor) -> tl.tuple:
-    """This program's item, its part of that, and the range of its rows."""
-    item, part = tl.program_id(0) // parts, tl.program_id(0) % parts
-    return item, part, part * span, tl.minimum(part * span + span, a.rows)
+def _ballot(numbers: tl.tensor, places: tl.tensor, item: tl.tensor, parts: tl.tensor) -> Ballot:
+    return Ballot(numbers + 4 * item * parts, places + 2 * item * parts, parts)
 
 
 @triton.jit
-def _best_candidate(
-    candidates: Candidates, item: tl.tensor, parts: tl.tensor, PARTS: tl.constexpr
-) -> tl.tuple:
-    """The best candidate, and the part that it is in."""
-    each = tl.arange(0, PARTS)
-    best = argmax(
-        tl.load(candidates.scores + item * parts + each, each < parts, float("-inf")), each
-    )
-    return Best(best.score, tl.load(candidates.rows + item * parts + best.place)), best.place
-
-
-@triton.jit
-def _store_candidate(candidates: Candidates, best: Best) -> None:
-    tl.store(candidates.scores + tl.program_id(0), best.score)
-    tl.store(candidates.rows + tl.program_id(0), best.place)
-
-
-@triton.jit
-def _raise_peak(peaks: tl.tensor, largest: Best) -> None:
-    peak = tl.load(peaks + tl.program_id(0))
+def _cast(ballot: Ballot, turn: tl.tensor, best: Best, total: tl.tensor) -> None:
+    at = turn % 2 * ballot.parts + tl.program_id(0) % ballot.parts
+    tl.store(ballot.numbers + 2 * at, best.score)
+    tl.store(ballot.numbers + 2 * at + 1, total)
+    tl.store(ballot.places + at, best.place)
     tl.debug_barrier()
-    tl.store(peaks + tl.program_id(0), tl.maximum(peak, largest.score))
-
-
-@triton.jit(do_not_specialize=["slot"])
-def pivot_step(
-    residual: Matrix,
-    coefficients: Matrix,
-    last: Candidates,
-    last_entries: Matrix,
-    following: Candidates,
-    following_entries: Matrix,
-    floors: tl.tensor,
-    peaks: tl.tensor,
-    rows: tl.tensor,
-    slot: tl.tensor,
-    parts: tl.tensor,
-    span: tl.tensor,
-    PARTS: tl.constexpr,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
-    """Give ``slot`` to the longest residual, unless only rounding is left.
-
-    A candidate's two ``entries`` are copies of its residual and its coefficients, since its owner
-    overwrites both while the others read them.
-    """
-    item, part, start, stop = _own_rows(residual, parts, span)
-    best, source = _best_candidate(last, item, parts, PARTS)
-    each, j = tl.arange(0, PARTS), tl.arange(0, WIDTH)[None, :]
-    energy = tl.sum(tl.load(last.energies + item * parts + each, each < parts, 0))
-    goes = energy > tl.load(floors + item)
-    pivot, source = tl.where(goes, best.place, -1), tl.where(goes, source, -1)
-    direction = load(last_entries, item, 2 * source, j)
-    weights = load(last_entries, item, 2 * source + 1, j)
-    longest, largest, energy = take_row(
-        residual, coefficients, item, start, stop, pivot, slot, direction, weights,
-        j, True, ROWS, WIDTH,
-    )  # fmt: skip
-    _store_candidate(following, longest)
-    tl.store(following.energies + tl.program_id(0), energy)
-    store(following_entries, item, 2 * part, j, load(residual, item, longest.place, j))
-    store(following_entries, item, 2 * part + 1, j, load(coefficients, item, longest.place, j))
-    _raise_peak(peaks, largest)
-    tl.store(rows + item * residual.columns + slot, pivot, goes & (part == 0))
 
 
 @triton.jit
-def swap_step(
-    coefficients: Matrix,
-    last: Candidates,
-    last_entries: Matrix,
-    following: Candidates,
-    following_entries: Matrix,
-    limit: tl.tensor,
-    peaks: tl.tensor,
-    rows: tl.tensor,
-    swaps: tl.tensor,
-    parts: tl.tensor,
-    span: tl.tensor,
-    PARTS: tl.constexpr,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
-    """Swap in the largest coefficient, if its square is above the ``limit``."""
-    item, part, start, stop = _own_rows(coefficients, parts, span)
-    best, source = _best_candidate(last, item, parts, PARTS)
-    goes, j = best.score > tl.load(limit), tl.arange(0, WIDTH)[None, :]
-    pivot, source = tl.where(goes, best.place, -1), tl.where(goes, source, -1)
-    weights = load(last_entries, item, 2 * source + 1, j)
-    slot, largest = swap_row(coefficients, item, start, stop, pivot, weights, ROWS, WIDTH)
-    _store_candidate(following, largest)
-    store(following_entries, item, 2 * part + 1, j, load(coefficients, item, largest.place, j))
-    records = goes & (part == 0)
-    made = tl.load(swaps + item, records, 0)
-    _raise_peak(peaks, largest)
-    tl.store(swaps + item, made + 1, records)
-    tl.store(rows + item * coefficients.columns + slot, pivot, records)
+def _count(ballot: Ballot, turn: tl.tensor, PARTS: tl.constexpr) -> tl.tuple:
+    """The best candidate, and the sum over the parts."""
+    each = tl.arange(0, PARTS)
+    at, exists = turn % 2 * ballot.parts + each, each < ballot.parts
+    scores = tl.load(ballot.numbers + 2 * at, exists, float("-inf"))
+    best = argmax(scores, tl.load(ballot.places + at, exists, 0))
+    return best, tl.sum(tl.load(ballot.numbers + 2 * at + 1, exists, 0))
 
 
-@triton.jit(do_not_specialize=["step", "min_rows", "max_rows"])
-def append_step(
-    w: Matrix,
-    lengths: tl.tensor,
-    last: Candidates,
-    last_inverse: Matrix,
-    following: Candidates,
-    following_inverse: Matrix,
-    limit: tl.tensor,
-    reliable: tl.tensor,
-    counts: tl.tensor,
-    added: tl.tensor,
-    step: tl.tensor,
-    min_rows: tl.tensor,
-    max_rows: tl.tensor,
-    parts: tl.tensor,
-    span: tl.tensor,
+@entry
+def append_rows(
+    work: tl.tensor,
+    seats: tl.tensor,
+    down: tl.int32,
+    across: tl.int32,
+    numbers: tl.tensor,
+    places: tl.tensor,
+    counters: tl.tensor,
+    bounds: tl.tensor,
+    parts: tl.int32,
+    tiles: tl.int32,
+    begins: tl.int32,
+    passes: tl.int32,
+    matrices: PackedMatrix,
+    given: tl.tensor,
+    given_count: tl.int32,
+    all_rows: tl.tensor,
+    min_rows: tl.int32,
+    max_rows: tl.int32,
+    threshold: tl.float64,
+    NEGLIGIBLE: tl.constexpr,
     PARTS: tl.constexpr,
     ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    """Append the longest row if it is due, as the torch kernel does."""
-    item, part, start, stop = _own_rows(w, parts, span)
-    best, _ = _best_candidate(last, item, parts, PARTS)
-    count, floor = tl.load(counts + item) + step, tl.load(reliable + item)
-    goes = ((best.score > tl.load(limit)) | (count < min_rows)) & (count < max_rows)
-    goes &= ((best.score >= floor) | (floor <= 0)) & (best.score > float("-inf"))
-    pivot, j = tl.where(goes, best.place, -1), tl.arange(0, WIDTH)[None, :]
-    # u = w G⁻¹ / √d, and G⁻¹ ← G⁻¹ − uᴴ u. Rows of the Hermitian G⁻¹ give the entries of uᴴ.
-    row = load(w, item, pivot, j)
-    u = scaled(row, 0)
-    for top in range(0, w.columns, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        u = plus(u, summed(hamilton(load(w, item, pivot, i), load(last_inverse, item, i, j)), 0))
-    d = 1 + tl.maximum(tl.sum(u.w * row.w + u.x * row.x + u.y * row.y + u.z * row.z), 0)
-    if part == 0:
-        for top in range(0, w.columns, ROWS):
-            i = top + tl.arange(0, ROWS)[:, None]
-            tile = load(last_inverse, item, i, j)
-            column = summed(hamilton(tile, scaled_conjugate(row, 1 / d)), 1)
-            store(following_inverse, item, i, j, minus(tile, hamilton(column, u)))
-        tl.store(added + item, pivot)
-    dual = scaled_conjugate(u, 1 / tl.sqrt(d))
-    longest = no_best(ROWS, d.dtype)
-    for top in range(start, stop, ROWS):
-        i = top + tl.arange(0, ROWS)[:, None]
-        places = lengths + item.to(tl.int64) * w.rows + i
-        left = tl.load(places, i < stop, float("-inf"))
-        left -= squares(summed(hamilton(load(w, item, i, j), dual), 1))
-        left = tl.where(i == pivot, float("-inf"), left)
+    """Append the longest row to the ``given`` ones, again and again.
+
+    With none given this is Gram–Schmidt, until the residual is ``threshold`` times ‖A‖². Otherwise
+    it is Algorithm 2 on a W whose given rows have orthonormal columns, until no squared length is
+    above ``threshold``. Each step keeps those columns orthonormal, so a row's length is that of
+    its coefficients. A program's ``counters`` are its turn, its rows, and whether it is done.
+    """
+    DTYPE: tl.constexpr = work.dtype.element_ty
+    program = tl.program_id(0)
+    item, part, grows = program // parts, program % parts, given_count > 0
+    a, ballot = view(matrices, item), _ballot(numbers, places, item, parts)
+    panel = cropped(panel_of(work, seats, down, across, item, ROWS, COLUMNS), a.rows, a.columns)
+    panel, rows = part_of(panel, part, tiles), all_rows + item.to(tl.int64) * max_rows
+    turn, count, is_done = 0, 0, tl.full((), 0, tl.int1)
+    bound = tl.full((), threshold, DTYPE)
+    if begins:
+        start = Lookup(given + item.to(tl.int64) * given_count, given_count)
+        fill(panel, a, Lookup(given, 0 * parts), Lookup(given, 0 * parts))
+        count = seat_rows(panel, start)
+        for first in range(0, tl.where(part == 0, max_rows, 0), 1024):
+            t = first + tl.arange(0, 1024)
+            tl.store(rows + t, tl.where(grows, looked_up(start, t), -1), t < max_rows)
         tl.debug_barrier()
-        tl.store(places, left, i < stop)
-        longest = running_best(longest, left, i)
-    _store_candidate(following, argmax(longest.score, longest.place))
+    else:
+        turn, count = tl.load(counters + 3 * program), tl.load(counters + 3 * program + 1)
+        bound = tl.load(bounds + program)
+    stop = turn + passes
+    while (turn < stop) & ~is_done:
+        pivot, factor = panel.start, tl.full((), 0, DTYPE)
+        if turn > 0:
+            best, energy = _count(ballot, turn, PARTS)
+            if (turn == 1) & ~grows:
+                bound = tl.maximum(
+                    energy * tl.full((), threshold, DTYPE), tl.full((), NEGLIGIBLE, DTYPE)
+                )
+            is_due = tl.where(grows, (best.score > bound) | (count < min_rows), energy > bound)
+            is_done = ~is_due | (count >= max_rows) | (best.score < 0)
+            if ~is_done:
+                root = tl.sqrt(1 + best.score)
+                factor = 1 / tl.where(grows, root * (root + 1), best.score)
+                pivot = best.place
+                tl.store(rows + count, pivot, part == 0)
+                seat_row(panel, pivot, count)
+                count += 1
+        if ~is_done:
+            longest, total = project(panel, turn, pivot, factor, count)
+            turn += 1
+            _cast(ballot, turn, longest, total)
+    tl.debug_barrier()
+    tl.store(counters + 3 * program, turn)
+    tl.store(counters + 3 * program + 1, count)
+    tl.store(counters + 3 * program + 2, is_done)
+    tl.store(bounds + program, bound)
+
+
+@entry
+def swap_rows(
+    work: tl.tensor,
+    seats: tl.tensor,
+    down: tl.int32,
+    across: tl.int32,
+    numbers: tl.tensor,
+    places: tl.tensor,
+    counters: tl.tensor,
+    peaks: tl.tensor,
+    parts: tl.int32,
+    tiles: tl.int32,
+    begins: tl.int32,
+    passes: tl.int32,
+    matrices: PackedMatrix,
+    all_rows: tl.tensor,
+    all_taken: tl.tensor,
+    out: PackedMatrix,
+    swaps: tl.tensor,
+    converged: tl.tensor,
+    max_swaps: tl.int32,
+    squared_limit: tl.float64,
+    NEGLIGIBLE: tl.constexpr,
+    PARTS: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """Divide A by the rows that ``append_rows`` has seated, swap, and store the coefficients.
+
+    ``peaks`` gets the largest squared coefficient on the way, or infinity for a singular core.
+    """
+    DTYPE: tl.constexpr = work.dtype.element_ty
+    program = tl.program_id(0)
+    item, part = program // parts, program % parts
+    a, ballot = view(matrices, item), _ballot(numbers, places, item, parts)
+    panel = cropped(panel_of(work, seats, down, across, item, ROWS, COLUMNS), a.rows, a.columns)
+    panel, rows = part_of(panel, part, tiles), all_rows + item.to(tl.int64) * a.columns
+    count, turn, is_done = tl.load(counters + 3 * program + 1), 0, tl.full((), 0, tl.int1)
+    taken, peak = tl.full((), 0, tl.int64), tl.full((), 0, DTYPE)
+    if begins:
+        fill(panel, a, Lookup(rows, 0 * parts), Lookup(rows, 0 * parts))
+    else:
+        turn, is_done = tl.load(counters + 3 * program), tl.load(counters + 3 * program + 2) != 0
+        taken, peak = tl.load(all_taken + program), tl.load(peaks + program)
+    stop = turn + passes
+    while (turn < stop) & ~is_done:
+        place, seat = panel.start * panel.width, -1
+        if turn > 0:
+            best, _ = _count(ballot, turn, PARTS)
+            place = best.place
+            if turn <= count:
+                seat = tl.load(panel.seats + place // panel.width)
+                taken = with_bit(taken, seat)
+                peak = tl.where(best.score > tl.full((), NEGLIGIBLE, DTYPE), peak, float("inf"))
+            else:
+                is_dominant = best.score <= tl.full((), squared_limit, DTYPE)
+                is_done = is_dominant | (turn - count > max_swaps) | (peak == float("inf"))
+                seat = place % panel.width
+                tl.store(rows + seat, place // panel.width, ~is_done & (part == 0))
+                tl.store(swaps + item, turn - count - 1, is_done & (part == 0))
+                tl.store(converged + item, is_dominant, is_done & (part == 0))
+        if is_done:
+            drain(panel, turn, view(out, item, True), taken)
+        else:
+            largest, size = exchange(panel, turn, place, seat, taken, turn < count)
+            peak = tl.maximum(peak, size)
+            turn += 1
+            _cast(ballot, turn, largest, size)
+    tl.debug_barrier()
+    tl.store(counters + 3 * program, turn)
+    tl.store(counters + 3 * program + 2, is_done)
+    tl.store(all_taken + program, taken)
+    tl.store(peaks + program, peak)
