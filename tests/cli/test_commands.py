@@ -302,3 +302,15 @@ def test_the_module_runs_and_loads_no_extra(run):
         "scipy",
         "torch._dynamo",
     }
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666, 0o400])
+def test_a_replaced_file_keeps_its_mode(run, mode):
+    for line, output in (
+        ("compress photo.png --rank 2", Path("photo.npz")),
+        ("decompress photo.npz -o out.png", Path("out.png")),
+    ):
+        assert run(line)[0] == 0 and output.stat().st_mode == Path("clip.bvh").stat().st_mode
+        output.chmod(mode)
+        assert run(f"{line} --force")[0] == 0 and output.stat().st_mode & 0o777 == mode
