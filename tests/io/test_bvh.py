@@ -285,3 +285,16 @@ def test_mutants_are_read_or_refused(read, encoding):
                 3,
             )
     assert 10 < accepted < 1000
+
+
+def test_position_channels_that_stay_zero_leave_the_offset(read):
+    offsets = [[5, 5, 5], [10, 0, 0], [0, 10, 0], [0, 0, 0], [7, 0, 0]]
+    motion = np.zeros((3, 5, 6))
+    motion[..., 3:] = np.random.default_rng(0).uniform(-90, 90, (3, 5, 3))
+    motion[1, 4, 1] = 2  # a joint that does move is at zero where its channels say so
+    channels = [POSITIONS[::-1] + ROTATIONS] * 5
+    with pytest.warns(tq.io.Notice, match="joint 'b' and 1 more are zero in every frame"):
+        clip = read(bvh_text("abcde", range(-1, 4), offsets, channels, motion.reshape(3, -1)))
+    lengths = [[10, 10, 0, 0], [10, 10, 0, 2], [10, 10, 0, 0]]
+    np.testing.assert_allclose(clip.positions.diff(dim=1).norm(dim=2), lengths, atol=1e-12)
+    assert not clip.positions[:, 0].any()

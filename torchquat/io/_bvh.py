@@ -131,6 +131,27 @@ def _read_motion(scanner: Scanner, joints: list[Joint], source: str) -> tuple[np
     return np.concatenate(blocks), frame_time
 
 
+def _restore_offsets(joints: list[Joint], motion: np.ndarray, source: str) -> None:
+    """Some exporters fill a bone's position channels with zeros, and mean its OFFSET."""
+    restored, start = [], 0
+    for joint in joints:
+        offsets = {
+            column: (joint.offset or (0, 0, 0))["xyz".index(channel[0])]
+            for column, channel in enumerate(joint.channels, start)
+            if channel.endswith("position")
+        }
+        start += len(joint.channels)
+        if joint.parent >= 0 and any(offsets.values()) and not motion[:, list(offsets)].any():
+            motion[:, list(offsets)] = list(offsets.values())
+            restored.append(joint.name)
+    if restored and len(motion):
+        others = f" and {len(restored) - 1} more" if len(restored) > 1 else ""
+        notify(
+            f"{source}: the position channels of joint {restored[0][:40]!r}{others} are zero in "
+            "every frame, which would collapse the skeleton; the OFFSET is used instead"
+        )
+
+
 def _world_positions(joints: list[Joint], motion: Tensor) -> Tensor:
     """Forward kinematics, for all frames at once."""
     frames = len(motion)
@@ -163,8 +184,9 @@ def _world_positions(joints: list[Joint], motion: Tensor) -> Tensor:
 def read_bvh(path: FilePath) -> Clip:
     r"""The world positions ``(frames, joints, 3)`` of a BVH file's ROOT and JOINT nodes, in order.
 
-    Position channels replace a joint's OFFSET, and scale channels act on its descendants. A wrong
-    ``Frames:`` count or a last row cut short gets a ``Notice``; what can't be read raises
+    Position channels replace a joint's OFFSET, and scale channels act on its descendants. Below a
+    root, position channels that are zero in every frame leave the OFFSET in place. That gets a
+    ``Notice``, as does a wrong ``Frames:`` count or a last row cut short; what can't be read raises
     ``FormatError`` with its line. The limits are 512 MiB, 10,000 joints, 500 levels of nesting, and
     50 million frames × joints.
 
@@ -183,6 +205,7 @@ def read_bvh(path: FilePath) -> Clip:
     scanner = Scanner(enumerate(lines, 1), source)
     joints = read_hierarchy(scanner)
     motion, frame_time = _read_motion(scanner, joints, source)
+    _restore_offsets(joints, motion, source)
     # Without channels all frames are one, and no rows vouch for their number.
     positions = _world_positions(joints, torch.from_numpy(motion if motion.size else motion[:1]))
     if not (positions.abs() <= LARGEST**1.5).all():
