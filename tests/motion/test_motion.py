@@ -73,6 +73,26 @@ def test_rest_pose_and_major_joints(clip):
     }
 
 
+@pytest.mark.parametrize("frames", [2, 4, 8, 15, 30])
+@pytest.mark.parametrize("is_eased", [False, True])
+def test_a_first_pose_that_is_blended_in_slowly(clip, frames, is_eased):
+    motion, share = clip.positions[1:].clone(), torch.arange(frames).double() / frames
+    share = share**2 * (3 - 2 * share) if is_eased else share
+    motion[:frames] = (motion[0] + 400).lerp(motion[:frames], share[:, None, None])
+    found, steps = tq.motion.rest_pose_frames(motion), motion.diff(dim=0).flatten(1).norm(dim=1)
+    # The last steps of an eased blend are as short as the motion's own.
+    assert found == frames or (is_eased and found < frames)
+    assert steps[found:].max() <= 2 * steps[frames:].max()
+
+
+def test_a_fast_opening_that_is_no_blend(clip):
+    glitch, then_jitter = clip.positions[1:].clone(), clip.positions[1:].clone()
+    glitch[4] += 100
+    then_jitter[8:] = then_jitter[8] + 1e-3 * torch.randn_like(then_jitter[8:])
+    cut = torch.cat((clip.positions[1:7] + 100, clip.positions[7:]))
+    assert [tq.motion.rest_pose_frames(motion) for motion in (glitch, then_jitter, cut)] == [0] * 3
+
+
 def test_the_cmu_clips_are_recognized():
     for clip in map(tq.io.read_bvh, data_files("mocap", "*.bvh")):
         assert len(tq.motion.major_joints(clip.joint_names)) == 17

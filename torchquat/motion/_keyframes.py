@@ -18,8 +18,8 @@ from .._selection.inputs import Matrices, index_tensor
 from .._selection.tall import rect_maxvol
 from .._tensor import QuaternionTensor
 
-# Some conversions smooth the added pose into the motion, over at most this many frames.
-_LONGEST_BLEND = 10
+# The most frames over which a conversion smooths the jump from an added pose, or blends that pose.
+_LONGEST_SMOOTHING, _LONGEST_BLEND = 10, 30
 
 
 def _check_positions(positions: Tensor) -> Tensor:
@@ -51,26 +51,55 @@ def difference_matrix(positions: Tensor) -> QuaternionTensor:
     return QuaternionTensor(torch.nn.functional.pad(positions.diff(dim=-3), (1, 0)))
 
 
+def _frames_of_jump(steps: Tensor) -> int:
+    """A first step that stands out, with the steps that smooth it."""
+    opening, later = steps[:_LONGEST_SMOOTHING], steps[_LONGEST_SMOOTHING:]
+    later = later if len(later) else steps[1:]
+    if steps[0] <= 5 * later.quantile(0.9) or steps[0] <= 1.2 * opening[1:].max():
+        return 0
+    ordinary = later[:_LONGEST_SMOOTHING].max().maximum(later.median())
+    return 1 + max((opening > 2 * ordinary).nonzero().flatten().tolist(), default=0)
+
+
+def _end_of_fast_opening(steps: Tensor, longest: int) -> int:
+    """Where an opening that outpaces the clip drops to the clip's pace, or 0."""
+    fast, peak = steps[longest:].quantile(0.9), int(steps[:longest].argmax())
+    # A blend at a steady pace stops more abruptly than a body can.
+    for end in range(longest, 1, -1):
+        if steps[:end].min() > max(fast, 2 * steps[end : end + _LONGEST_SMOOTHING].max()):
+            return end
+    if steps[peak] <= max(5 * fast, 1.5 * steps[longest:].quantile(0.99)):
+        return 0
+    end = next((end for end in range(peak, longest + 1) if steps[end] <= 2 * fast), 0)
+    return end if 2 * int((steps[:end] > fast).sum()) > end else 0  # or it is a glitch
+
+
+def _frames_of_blend(poses: Tensor, steps: Tensor) -> int:
+    """A fast opening that leads straight to the motion."""
+    longest = min(_LONGEST_BLEND, len(steps) // 3)
+    end = _end_of_fast_opening(steps, longest)
+    is_direct = (poses[end] - poses[0]).norm() > 0.7 * steps[:end].sum()
+    # If only stillness or jitter follows, the opening is the clip's action.
+    reach = torch.linalg.vector_norm(poses[longest:] - poses[longest], dim=1).max()
+    return end if is_direct and reach > 3 * steps[longest:].quantile(0.9) > 0 else 0
+
+
 def rest_pose_frames(positions: Tensor) -> int:
     """How many frames at the start of ``(frames, joints, 3)`` are an added rest pose; often 0.
 
-    There is one if the first step is over 5 times the clip's fast steps (its 90th percentile) and
-    clearly longer than each of the next. Frames that only blend it into the motion count too.
+    There is one if the clip opens with a jump of over 5 times its fast steps (its 90th percentile).
+    A direct blend of up to 30 frames counts too, if it is that fast, or faster than those steps and
+    ends abruptly. The frames that only blend the pose into the motion are included.
 
     >>> walk = torch.arange(20.0).view(20, 1, 1).expand(20, 2, 3)
     >>> tq.motion.rest_pose_frames(torch.cat((walk[:1] - 99, walk)))
     1
     """
-    check_clip(positions)
-    steps = torch.linalg.vector_norm(positions.diff(dim=0), dim=(1, 2))
+    poses = check_clip(positions).flatten(1)
+    steps = torch.linalg.vector_norm(poses.diff(dim=0), dim=1)
     if len(steps) < 3:
         return 0
-    first_reflector, later = steps[:_LONGEST_BLEND], steps[_LONGEST_BLEND:]
-    later = later if len(later) else steps[1:]
-    if steps[0] <= 5 * later.quantile(0.9) or steps[0] <= 1.2 * first_reflector[1:].max():
-        return 0
-    ordinary = later[:_LONGEST_BLEND].max().maximum(later.median())
-    return 1 + max((first_reflector > 2 * ordinary).nonzero().flatten().tolist(), default=0)
+    return max(_frames_of_jump(steps), _frames_of_blend(poses, steps))
 
 
 @without_autograd
