@@ -76,3 +76,36 @@ def test_a_folder_with_nothing_to_do(run, tree):
     assert code == 1 and "there is no picture" in err and "--recursive" in err
     code, out, err = run("compress outer photo.png --rank 2")
     assert code == 0 and "photo.npz" in out and "note: outer: there is no picture" in err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "compress in -r --rank 2 -o out",
+        "decompress in -r -o out",
+        "inpaint in -r --mask mask.png -o out",
+    ],
+)
+def test_a_second_run_can_skip_what_is_finished(run, tree, line):
+    tq.io.write_image("mask.png", torch.zeros(3, 16, 16))
+    run("compress in -r --rank 2")
+    assert run(line)[0] == 0
+    unfinished, *finished = (Path("out", name) for name in files_in("out"))
+    unfinished.unlink()
+    for path in finished:
+        path.write_bytes(b"finished")
+    code, out, _ = run(f"{line} --skip-existing --json")
+    assert code == 0 and [r.get("skipped", False) for r in json.loads(out)] == [False, True, True]
+    assert unfinished.exists() and all(path.read_bytes() == b"finished" for path in finished)
+    code, _, err = run(line)
+    assert code == 1 and err.count("--skip-existing") == 3
+    assert run(f"{line} --skip-existing --force")[0] == 2
+
+
+def test_skipping_one_file_and_a_deep_one(run):
+    tq.io.write_image("deep.tif", torch.randint(65536, (3, 4, 4)).to(torch.uint16))
+    for line in ("compress deep.tif --rank 2 --preview side.png", "decompress deep.npz -o out/"):
+        assert "skipped" not in run(f"{line} --skip-existing")[1]
+        code, out, _ = run(f"{line} --skip-existing")
+        assert code == 0 and "skipped, since" in out
+    assert "never overwritten" in run("compress deep.tif --rank 2 -o deep.tif --skip-existing")[2]

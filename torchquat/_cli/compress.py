@@ -11,7 +11,7 @@ from .._cur.result import CORES
 from .._selection.registry import METHODS
 from ..io import write_compressed
 from ..io._pictures.reading import PICTURE_EXTENSIONS, may_be_picture, read_pixels
-from ..io._pictures.writing import check_fit, format_for, write_pixels
+from ..io._pictures.writing import as_picture, format_for, write_picture
 from . import folders, options
 from .info import describe_file
 from .reporting import Progress, Report, for_each_file, say
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also write the original and the result side by side",
     )
     options.add_json(parser)
-    options.add_force(parser)
+    options.add_force_or_skip(parser)
 
 
 def _outputs(arguments: argparse.Namespace, inputs: folders.Inputs) -> dict[Path, Path]:
@@ -89,16 +89,17 @@ def run(arguments: argparse.Namespace) -> int:
     outputs, read = _outputs(arguments, inputs), options.identities(inputs.files)
     if preview:
         format_for(preview)
-        options.check_output(preview, read, arguments.force)
         if preview.resolve() in (output.resolve() for output in outputs.values()):
             raise ValueError("--preview and -o name the same file")
 
     def compress_one(path: Path, progress: Progress) -> Report:
         output = outputs[path]
-        options.check_output(output, read, arguments.force)
+        options.check_output(output, read, arguments.force, arguments.skip_existing)
+        if preview:
+            options.check_output(preview, read, arguments.force)
         pixels = read_pixels(path).to(device)
         if preview:
-            check_fit(preview, pixels.shape[1], 2 * pixels.shape[2])
+            format_for(preview, pixels.shape[1], 2 * pixels.shape[2])
         start = time.perf_counter()
         compressor = Compressor(pixels, arguments.method, arguments.core, {}, progress)
         if arguments.psnr is None:
@@ -111,7 +112,7 @@ def run(arguments: argparse.Namespace) -> int:
         progress(0.95, "writing")
         write_compressed(output, result.compressed)
         if preview:
-            write_pixels(preview, torch.cat((compressor.pixels, result.restored), 2))
+            write_picture(preview, as_picture(torch.cat((compressor.pixels, result.restored), 2)))
         _remark_on(path, output)
         figures = describe_file(output, result.compressed) | result.distortion._asdict()
         return {"output": str(output), **figures, "seconds": seconds}

@@ -6,6 +6,7 @@ from pathlib import Path
 from .._compression.codec import restore_pixels
 from ..io import read_compressed
 from ..io._compressed import may_be_compressed
+from ..io._pictures.writing import as_picture
 from . import folders, options, pictures
 from .reporting import Progress, Report, for_each_file
 
@@ -14,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     folders.add_inputs(parser, "FILE.npz", "compressed files")
     pictures.add_output(parser)
     options.add_json(parser)
-    options.add_force(parser)
+    options.add_force_or_skip(parser)
 
 
 def _describe(report: Report) -> list[str]:
@@ -26,10 +27,11 @@ def run(arguments: argparse.Namespace) -> int:
     outputs = pictures.PictureOutputs(arguments, inputs)
 
     def restore(path: Path, progress: Progress) -> Report:
-        pixels = restore_pixels(read_compressed(path))
-        output, (_, height, width) = outputs.claim(path, pixels), pixels.shape
+        outputs.check(path)
+        picture = as_picture(restore_pixels(read_compressed(path)))
+        output, (height, width, _) = outputs.claim(path, picture), picture.colours.shape
         progress(0.7, "writing")
-        pictures.write(output, pixels, "the PSNR that compress printed")
+        pictures.write(output, picture, "the PSNR that compress printed")
         return {"output": str(output), "width": width, "height": height}
 
     return for_each_file(inputs.files, restore, _describe, many=inputs.many, as_json=arguments.json)

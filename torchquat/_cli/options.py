@@ -8,6 +8,8 @@ from pathlib import Path
 
 import torch
 
+from .reporting import Skipped
+
 
 def positive_integer(text: str) -> int:
     if not (text.isascii() and text.isdigit()) or int(text) < 1:
@@ -24,8 +26,16 @@ def positive_number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a number above 0, not {text!r}")
 
 
-def add_force(parser: argparse.ArgumentParser) -> None:
+def add_force(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--force", action="store_true", help="replace an output that exists")
+
+
+def add_force_or_skip(parser: argparse.ArgumentParser) -> None:
+    choice = parser.add_mutually_exclusive_group()
+    add_force(choice)
+    choice.add_argument(
+        "--skip-existing", action="store_true", help="pass over a file whose output exists"
+    )
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -58,8 +68,13 @@ def identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
     return {_identity(path) for path in paths if os.path.exists(path)}
 
 
-def check_output(output: Path, inputs: set[tuple[int, int]], force: bool) -> None:
-    """Refuse an output that can't or mustn't be written, before any work is done."""
+def check_output(
+    output: Path, inputs: set[tuple[int, int]], force: bool, skip: bool | None = None
+) -> None:
+    """Refuse an output that can't or mustn't be written, before any work is done.
+
+    ``skip`` is ``--skip-existing``, or None for an output that this flag doesn't cover.
+    """
     if output.is_dir():
         raise ValueError(f"{output} is a folder; give the name of a file")
     if output.exists():
@@ -67,8 +82,11 @@ def check_output(output: Path, inputs: set[tuple[int, int]], force: bool) -> Non
             raise ValueError(
                 f"{output} is an input, which is never overwritten; choose another name"
             )
+        if skip:
+            raise Skipped(output)
         if not force:
-            raise ValueError(f"{output} exists; use --force to replace it")
+            other_way = "" if skip is None else ", or --skip-existing to keep it"
+            raise ValueError(f"{output} exists; use --force to replace it{other_way}")
     if not output.parent.is_dir():
         raise ValueError(f"the folder {output.parent} does not exist")
     if not os.access(output.parent, os.W_OK):

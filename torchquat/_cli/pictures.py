@@ -3,9 +3,8 @@
 import argparse
 from pathlib import Path
 
-from torch import Tensor
-
-from ..io._pictures.writing import check_fit, format_for, keeps_exactly, write_pixels
+from ..io._pictures.samples import Picture
+from ..io._pictures.writing import format_for, keeps_exactly, write_picture
 from . import options
 from .folders import Inputs
 from .reporting import say
@@ -30,30 +29,34 @@ class PictureOutputs:
     """Where each input's picture goes. ``also_read`` must not be overwritten either."""
 
     def __init__(self, arguments: argparse.Namespace, inputs: Inputs, *also_read: Path) -> None:
-        self._force, self._read = arguments.force, options.identities([*inputs.files, *also_read])
+        self._read = options.identities([*inputs.files, *also_read])
+        self._force, self._skip = arguments.force, arguments.skip_existing
         output, suffix = Path(arguments.output), f".{(arguments.format or 'png').lstrip('.')}"
         kind, self._may_deepen = format_for(f"--format {suffix}"), False
         if inputs.is_one_file(arguments.output):
-            if arguments.format and format_for(output) != kind:
+            if format_for(output) != kind and arguments.format:
                 raise ValueError(f"--format {arguments.format} disagrees with -o {output}")
-            format_for(output)
-            options.check_output(output, self._read, self._force)
             self._paths = dict.fromkeys(inputs.files, output)
         else:
             self._paths, self._may_deepen = inputs.outputs(output, suffix), not arguments.format
 
-    def claim(self, source: Path, pixels: Tensor) -> Path:
+    def check(self, source: Path) -> None:
+        """Refuse or skip a file before it is read, unless its depth may change the name."""
+        if self._skip or not self._may_deepen:
+            options.check_output(self._paths[source], self._read, self._force, self._skip)
+
+    def claim(self, source: Path, picture: Picture) -> Path:
         """The checked path for a picture of this size and depth."""
         path = self._paths[source]
-        if self._may_deepen and not keeps_exactly("PNG", pixels):
+        if self._may_deepen and not keeps_exactly("PNG", picture):
             path = path.with_suffix(".tif")
-        options.check_output(path, self._read, self._force)
-        check_fit(path, *pixels.shape[1:])
+        options.check_output(path, self._read, self._force, self._skip)
+        format_for(path, *picture.colours.shape[:2])
         return path
 
 
-def write(path: Path, pixels: Tensor, what_is_kept: str) -> None:
-    write_pixels(path, pixels)
-    if not keeps_exactly(kind := format_for(path), pixels):
-        exact = "PNG" if keeps_exactly("PNG", pixels) else "TIFF"
+def write(path: Path, picture: Picture, what_is_kept: str) -> None:
+    write_picture(path, picture)
+    if not keeps_exactly(kind := format_for(path), picture):
+        exact = "PNG" if keeps_exactly("PNG", picture) else "TIFF"
         say(f"note: {path}: {kind} adds a loss of its own; {exact} keeps {what_is_kept}")

@@ -23,6 +23,10 @@ _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\ud
 _NO_MEMORY = re.compile("can't allocate memory|not enough memory|bad_alloc|out of memory")
 
 
+class Skipped(Exception):
+    """A file needs no work, since its output, which is the argument, exists."""
+
+
 def escaped(text: str) -> str:
     """File and joint names come from outside, and may hold anything."""
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
@@ -99,6 +103,10 @@ def for_each_file(
         try:
             progress(0, "reading")
             reports.append({"input": str(path), **work(path, progress)})
+        except Skipped as output:
+            reports.append({"input": str(path), "output": str(output), "skipped": True})
+            if not as_json:
+                show(f"{path}: skipped, since {output} exists")
         except Exception as error:
             if (cause := explain(error)) is None:
                 raise

@@ -6,7 +6,7 @@ import zlib
 
 import numpy as np
 import tifffile
-from PIL import Image
+from PIL import Image, ImageCms
 
 import torchquat as tq
 from tests.samples import photograph
@@ -73,3 +73,30 @@ def fits(samples, **cards):
     first = {"XTENSION": cards.pop("XTENSION")} if "XTENSION" in cards else {"SIMPLE": "T"}
     data = samples.astype(samples.dtype.newbyteorder(">")).tobytes()
     return fits_unit(data, **first, BITPIX=bits, NAXIS=samples.ndim, **axes, **cards)
+
+
+def srgb_profile(title="sRGB"):
+    """Little CMS's sRGB, under a title of up to 13 letters."""
+    data = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    return data.replace("sRGB built-in".encode("utf-16-be"), title.ljust(13).encode("utf-16-be"))
+
+
+def linear_profile(title="sRGB"):
+    """sRGB's primaries with the identity as the curve."""
+    data = srgb_profile(title)
+    start = data.index(b"para")
+    return data[: start + 8] + struct.pack(">HHI", 0, 0, 0x10000) + data[start + 16 :]
+
+
+def gray_profile(data):
+    """A gray profile with the curve of one of those above."""
+    return (data[:16] + b"GRAY" + data[20:]).replace(b"rTRC", b"kTRC")
+
+
+def exif_block(tags):
+    exif = Image.Exif()
+    exif.update(tags)
+    return exif.tobytes()
+
+
+ADOBE_EXIF = {34665: {40961: 65535, 40965: {1: "R03"}}}

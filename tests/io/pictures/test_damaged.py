@@ -89,8 +89,9 @@ TURNED, OUTSIDE = (274, 3, 1, 3), (270, 2, 99, 10**6)
         (b"Exif\0\0II*\0\xff\xff\xff\x7f", 0),
         (exif(OUTSIDE, TURNED), 2),
         (exif(TURNED, count=500), 2),
+        (exif(TURNED, (34665, 4, 10**6, 8)), 2),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_bad_exif_block(read, kind, block, turns):
     with pytest.warns(tq.io.Notice, match="EXIF block is damaged"):
@@ -169,6 +170,13 @@ def test_a_missing_end_marker(read, name, marker):
         with pytest.warns(tq.io.Notice, match="end marker"):
             found = read(FILES[name][:-marker] + padding)
         np.testing.assert_array_equal(found, by_pillow(FILES[name]))
+
+
+def test_a_cut_tile_is_refused(read):
+    for compression in (None, "packbits"):
+        data = tiff(PIXELS[:16], tile=(16, 16), compression=compression)
+        with pytest.raises(tq.io.FormatError, match="truncated or damaged"):
+            read(data[:-20])
 
 
 def test_other_flaws_beside_the_pixels(read):

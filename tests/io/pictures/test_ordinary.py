@@ -12,7 +12,7 @@ from PIL import Image, ImageCms, ImageOps
 import torchquat as tq
 from tests.io.pictures.files import PIXELS, png, read
 from tests.samples import data_files
-from torchquat.io._pictures.writing import format_for, keeps_exactly
+from torchquat.io._pictures.writing import as_picture, format_for, keeps_exactly
 
 
 @pytest.mark.parametrize("orientation", range(10))
@@ -224,7 +224,7 @@ def test_writing_keeps_the_size_or_refuses(tmp_path, extension):
         return
     if extension not in (".eps", ".ps"):  # which only Ghostscript reads
         assert read(path).shape == PIXELS.shape
-    if keeps_exactly(format_for(path), pixels):
+    if keeps_exactly(format_for(path), as_picture(pixels)):
         assert torch.equal(tq.io.read_image(path), pixels / 255)
 
 

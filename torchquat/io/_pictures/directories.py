@@ -1,108 +1,65 @@
 """The directories of tags in a TIFF file, or in an EXIF block, which is a small one.
 
-Pillow gives up on a directory at its first bad tag, with a warning; here the others still count.
+tifffile reads them, because Pillow gives up on a directory at its first bad tag.
 """
 
+import contextlib
+import contextvars
 import io
+import logging
+import re
 import struct
-from typing import BinaryIO, NamedTuple
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
-import numpy as np
-
-ORIENTATION = 274
-
-_MOST_TAGS = 4096
-_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
-_BYTES |= {16: 8, 17: 8, 18: 8}  # BigTIFF's types
-_INTEGER_TYPES = {1, 3, 4, 6, 8, 9, 13, 16, 17, 18}
-
-
-class _Tag(NamedTuple):
-    entry: bytes
-    kind: int
-    start: int
-    size: int
+ORIENTATION, _EXIF, _GPS = 274, 34665, 34853
+# For these, tifffile would load every page at once.
+_NO_DIALECTS: dict[str, Any] = {"is_lsm": False, "is_ndpi": False, "is_scanimage": False}
+# tifffile logs the flaws that we report ourselves. Its log stays as it is for other callers.
+_IS_READING = contextvars.ContextVar("is_reading", default=False)
+logging.getLogger("tifffile").addFilter(lambda record: not _IS_READING.get())
 
 
-class Directory:
-    """The directory at ``offset``, by default the first. ``damaged`` has its unreadable tags."""
+@contextlib.contextmanager
+def first_directory(file: BinaryIO) -> Iterator[Any]:
+    """The first ``tifffile.TiffPage``."""
+    import tifffile  # slow to import
 
-    def __init__(self, file: BinaryIO, offset: int | None = None) -> None:
-        self._file, self._end = file, file.seek(0, io.SEEK_END)
-        header = self._read(0, 16)
-        if header[:2] not in (b"II", b"MM"):
-            raise ValueError("no TIFF header")
-        self.order = "<" if header[:2] == b"II" else ">"
-        self.is_big = is_big = b"+" in header[2:4]
-        self._pointer = pointer = struct.Struct(self.order + ("Q" if is_big else "I"))
-        self._count = struct.Struct(self.order + ("Q" if is_big else "H"))
-        if offset is None:
-            (offset,) = pointer.unpack_from(header, pointer.size)
-        self.offset = offset
-        if not 8 <= offset <= self._end - self._count.size:
-            raise ValueError("its directory lies outside the file")
-        (count,) = self._count.unpack(self._read(offset, self._count.size))
-        first, step = offset + self._count.size, 4 + 2 * pointer.size
-        self.is_whole = count <= _MOST_TAGS and first + count * step <= self._end
-        self._tags: dict[int, _Tag] = {}
-        self.damaged: set[int] = set()
-        for place in range(first, first + step * min(count, _MOST_TAGS), step):
-            if place + step <= self._end:
-                self._add(self._read(place, step), place + step - pointer.size)
-        following = self._read(first + count * step, pointer.size) if self.is_whole else b""
-        self.next = pointer.unpack(following)[0] if len(following) == pointer.size else 0
-
-    def _read(self, start: int, size: int) -> bytes:
-        self._file.seek(start)
-        return self._file.read(size)
-
-    def _add(self, entry: bytes, start: int) -> None:
-        tag, kind, count, value = struct.unpack(f"{self.order}HH2{self._pointer.format[1]}", entry)
-        size = count * _BYTES.get(kind, 0)
-        start = value if size > self._pointer.size else start
-        if kind not in _BYTES or start + size > self._end:
-            self.damaged.add(tag)
-        elif size:
-            self._tags.setdefault(tag, _Tag(entry, kind, start, size))
-
-    def __contains__(self, tag: int) -> bool:
-        return tag in self._tags
-
-    def data(self, tag: int) -> bytes:
-        return self._read(self._tags[tag].start, self._tags[tag].size) if tag in self else b""
-
-    def integers(self, tag: int) -> list[int]:
-        if tag not in self or self._tags[tag].kind not in _INTEGER_TYPES:
-            return []
-        return np.frombuffer(
-            self.data(tag), f"{self.order}u{_BYTES[self._tags[tag].kind]}"
-        ).tolist()
-
-    def integer(self, tag: int, default: int = 0) -> int:
-        return next(iter(self.integers(tag)), default)
-
-    def _first_only(self, tag: int) -> bytes:
-        entry, kind, _, _ = self._tags[tag]
-        value = self.data(tag)[: _BYTES[kind]].ljust(self._pointer.size, b"\0")
-        return entry[:4] + self._pointer.pack(1) + value[: self._pointer.size]
-
-    def reduced_to(self, numbers: set[int], arrays: set[int]) -> dict[int, bytes]:
-        """What to put at which offsets, so that this directory is the only one, with these tags."""
-        entries = [
-            self._first_only(tag) if tag in numbers else self._tags[tag].entry
-            for tag in sorted(self._tags.keys() & (numbers | arrays))
-        ]
-        table = self._count.pack(len(entries)) + b"".join(entries) + self._pointer.pack(0)
-        return {self._pointer.size: self._pointer.pack(self.offset), self.offset: table}
-
-
-def inspect_exif(block: bytes) -> tuple[int, bool]:
-    """The orientation, or 0, and whether the block is sound."""
-    while block.startswith(b"Exif\0\0"):
-        block = block[6:]
+    token = _IS_READING.set(True)
     try:
-        tags = Directory(io.BytesIO(block))
-    except (ValueError, struct.error):
-        return 0, False
-    is_in_range = tags.is_whole and not tags.damaged and len(tags.integers(ORIENTATION)) <= 1
-    return tags.integer(ORIENTATION), is_in_range
+        yield tifffile.TiffFile(file, name="picture.tif", offset=0, **_NO_DIALECTS).pages.first
+    finally:
+        _IS_READING.reset(token)
+
+
+def damaged_tags(page: Any) -> set[int]:
+    """Those that tifffile has dropped, but for pointers, which cameras often leave at zero."""
+    file, layout = page.parent.filehandle, page.parent.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    code_and_count = f"{layout.byteorder}H2x{layout.offsetformat[1]}{layout.offsetsize}x"
+    entries = set(struct.iter_unpack(code_and_count, file.read(count * layout.tagsize)))
+    return {code for code, _ in entries - {(_EXIF, 1), (_GPS, 1)} if code not in page.tags}
+
+
+def is_adobe_rgb(page: Any) -> bool:
+    """Cameras embed no profile, but set the colour space to 2, or the interoperability to R03."""
+    with contextlib.suppress(Exception):  # most files have no such directories
+        if (exif := page.tags.valueof(_EXIF)).get("ColorSpace") in (1, 2):
+            return exif["ColorSpace"] == 2
+        page.parent.filehandle.seek(exif["InteroperabilityTag"])
+        return type(page)(page.parent, index=1).tags.valueof(1) == "R03"
+    return False
+
+
+def inspect_exif(block: object) -> tuple[int, bool, bool]:
+    """The orientation or 0, whether the block is sound, and whether it declares Adobe RGB."""
+    if not block or not isinstance(block, bytes):
+        return 0, True, False
+    block = re.sub(rb"^(Exif\0\0)+", b"", block)
+    for padding in (b"", bytes(2**16)):  # which completes a directory that is cut short
+        with contextlib.suppress(Exception), first_directory(io.BytesIO(block + padding)) as page:
+            turn = page.tags.valueof(ORIENTATION, 0)
+            is_sound = not (padding or damaged_tags(page) or isinstance(turn, tuple))
+            return int(turn[0] if isinstance(turn, tuple) else turn), is_sound, is_adobe_rgb(page)
+    return 0, False, False

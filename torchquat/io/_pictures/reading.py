@@ -13,8 +13,9 @@ from torch import Tensor
 from ..._kernels.algebra.pixels import to_unit_range
 from .._atomic import FilePath
 from .._notices import FormatError
-from .formats import containers, fits, jpeg, jpeg2000, netpbm, pillow, png, tiff
-from .formats.tiff_pages import raw_file_error
+from .colour import shown
+from .formats import containers, fits, jpeg, netpbm, pillow, png, tiff
+from .samples import Picture
 
 # No other kind of file has these, unlike .fit or .pcd.
 PICTURE_EXTENSIONS = {
@@ -28,11 +29,13 @@ _RAW = (
     rb"II\*\0....CR\x02|....ftypcrx |II....HEAPCCDR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|FOVb|\0MRM"
     rb"|II\*\0....IIII"
 )
-_READERS: dict[bytes, Callable[[BinaryIO, str], Tensor]] = {
+# How the decoders say that they lack a feature.
+_LACKS = re.compile("[Uu]nsupported|not (yet )?(supported|available)|requires the|find loader")
+_READERS: dict[bytes, Callable[[BinaryIO, str], Picture]] = {
     re.escape(png.SIGNATURE): png.read,
     rb"\xff\xd8\xff": jpeg.read,
-    rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ": jpeg2000.read,
-    rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0": tiff.read,
+    rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ": containers.read_jpeg2000,
+    tiff.SIGNATURE: tiff.read,
     rb"RIFF....WEBP": containers.read_webp,
     rb"....ftyp(....){0,8}avi[fs]": containers.read_avif,
     rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)": containers.read_heif,
@@ -49,14 +52,14 @@ def _why_unidentified(head: bytes) -> str:
         return "JPEG XL needs a Pillow plug-in (pillow-jxl-plugin); convert the picture to PNG"
     if head[4:12] in (b"ftypavif", b"ftypavis") and "AVIF" not in Image.OPEN:
         return "AVIF needs Pillow 11.3 or later"
-    return "not an image in a format that Pillow knows, or its header is damaged"
+    return "not an image, or not of a kind that Pillow can read"
 
 
-def _decode(file: BinaryIO, name: str) -> Tensor:
+def _decode(file: BinaryIO, name: str) -> Picture:
     head = file.read(48)
     file.seek(0)
     if re.match(_RAW, head, re.DOTALL):
-        raise raw_file_error(name)
+        raise FormatError(f"{name}: {tiff.RAW_FILE}")
     readers = (read for start, read in _READERS.items() if re.match(start, head, re.DOTALL))
     try:
         return next(readers, pillow.read)(file, name)
@@ -66,8 +69,12 @@ def _decode(file: BinaryIO, name: str) -> Tensor:
         cause = f"the picture is above the limit of PIL.Image.MAX_IMAGE_PIXELS ({error})"
     except Image.UnidentifiedImageError:
         cause = _why_unidentified(head)
+    except NotImplementedError as error:
+        cause = str(error)
     except Exception as error:  # the decoders raise almost any type on bad data
-        cause = f"the picture is truncated or damaged ({' '.join(str(error).split())[:200]})"
+        detail = " ".join(str(error).split())[:200]
+        verdict = "of a kind that isn't read" if _LACKS.search(detail) else "truncated or damaged"
+        cause = f"the picture is {verdict} ({detail})"
     raise FormatError(f"{name}: {cause}")
 
 
@@ -90,10 +97,19 @@ def may_be_picture(path: Path) -> bool:
     return not (is_data or lacks_ghostscript or picture.format in ("MPEG", "FLI"))
 
 
+def read_picture(path: FilePath) -> Picture:
+    """Upright, but with the file's own channels, colours and metadata."""
+    picture = _decode(io.BytesIO(data := Path(path).read_bytes()), os.fspath(path))
+    if re.match(tiff.SIGNATURE, data):
+        picture.info["exif"] = data  # a TIFF is its own EXIF block
+    return picture
+
+
 def read_pixels(path: FilePath) -> Tensor:
     """Like ``read_image``, but uint8 or uint16 where the file has such samples."""
     with open(path, "rb") as file:
-        return _decode(file if file.seekable() else io.BytesIO(file.read()), os.fspath(path))
+        source, name = file if file.seekable() else io.BytesIO(file.read()), os.fspath(path)
+        return shown(_decode(source, name), name)
 
 
 def read_image(path: FilePath) -> Tensor:

@@ -1,5 +1,5 @@
 """A reader ``read(file, name)`` for each format that Pillow alone would refuse or misread.
 
-Each gives pixels ``(3, H, W)``. It raises ``FormatError`` for what it can explain; any other
-exception means that the file is damaged.
+Each gives a ``Picture``. It raises ``NotImplementedError`` with the reason for a valid file that it
+can't read; any other exception but ``FormatError`` means that the file is damaged.
 """

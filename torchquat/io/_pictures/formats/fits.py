@@ -6,12 +6,11 @@ import zlib
 from typing import BinaryIO
 
 import numpy as np
-from torch import Tensor
 
-from ..._notices import FormatError
-from ..samples import in_range, upright_pixels
+from ..._notices import notify
+from ..samples import Picture, black_where, in_range
 from .limits import check_size
-from .pillow import notify_of_frames
+from .pillow import MORE_FRAMES
 
 SIGNATURE = rb"SIMPLE *= *T"
 
@@ -28,7 +27,7 @@ def _header(file: BinaryIO) -> Header:
             if card[:8].strip() == "END":
                 return header
             header.setdefault(card[:8].strip(), card[9:].partition("/")[0].strip(" '"))
-    raise ValueError("it holds no picture")
+    raise NotImplementedError("this FITS file ends without holding a picture")
 
 
 def _axes(header: Header, prefix: str = "") -> list[int]:
@@ -51,22 +50,17 @@ def _first_picture(file: BinaryIO) -> Header:
 
 
 def has_picture(file: BinaryIO) -> bool:
-    """Many FITS files hold tables or a spectrum."""
+    """Many FITS files hold tables or a spectrum; for some of them this raises."""
     file.seek(0)
-    try:
-        return len(_axes(_first_picture(file))) > 1
-    except ValueError:
-        return False
+    return len(_axes(_first_picture(file))) > 1
 
 
-def _unpacked(file: BinaryIO, header: Header, width: int, rows: int, name: str) -> np.ndarray:
+def _unpacked(file: BinaryIO, header: Header, width: int, rows: int) -> np.ndarray:
     """Integers from a table that holds each row in gzip."""
     tile = int(header.get("ZTILE1", width)), int(header.get("ZTILE2", 1))
-    table = _axes(header)
-    if (header["ZCMPTYPE"], tile, table[0]) != ("GZIP_1", (width, 1), 8) or "-" in header[
-        "ZBITPIX"
-    ]:
-        raise FormatError(f"{name}: this FITS compression isn't read; unpack it with funpack")
+    table, has_floats = _axes(header), "-" in header["ZBITPIX"]
+    if has_floats or (header["ZCMPTYPE"], tile, table[0]) != ("GZIP_1", (width, 1), 8):
+        raise NotImplementedError("this FITS compression isn't read; unpack it with funpack")
     data, heap = file.read(), int(header.get("THEAP", math.prod(table)))
     unpacked = bytearray()
     for size, start in np.frombuffer(data, ">u4", 2 * rows).reshape(rows, 2).tolist():
@@ -86,30 +80,28 @@ def _physical(stored: np.ndarray, header: Header) -> np.ndarray:
         return stored
     if (zero, scale, stored.itemsize) == (32768, 1, 2):  # the convention for unsigned samples
         return stored.astype(np.uint16) ^ np.uint16(32768)
-    if stored.itemsize <= 4 and stored.dtype.kind != "f" and scale == 1 and abs(zero) <= 2**31:
-        return stored.astype(np.int64) + round(zero)
     with np.errstate(all="ignore"):
         return stored.astype(np.float64) * scale + zero
 
 
-def read(file: BinaryIO, name: str) -> Tensor:
+def read(file: BinaryIO, name: str) -> Picture:
     header = _first_picture(file)
     is_packed = header.get("ZIMAGE") == "T"
     width, height, *planes = *_axes(header, "Z" if is_packed else ""), 1
     channels = 3 if planes[:1] == [3] else 1
     check_size(width, height, name)
     if is_packed:
-        stored = _unpacked(file, header, width, channels * height, name)
+        stored = _unpacked(file, header, width, channels * height)
     else:
         dtype, count = np.dtype(_TYPES[int(header["BITPIX"])]), channels * height * width
-        start = file.tell()
-        if file.seek(0, io.SEEK_END) < start + count * dtype.itemsize:
+        if (start := file.tell()) + count * dtype.itemsize > file.seek(0, io.SEEK_END):
             raise ValueError("the file ends before its pixels do")
         file.seek(start)
         stored = np.frombuffer(file.read(count * dtype.itemsize), dtype)
     stored = np.moveaxis(stored.reshape(channels, height, width), 0, 2)
     stored = stored if header.get("ROWORDER") == "TOP-DOWN" else stored[::-1]
     if math.prod(planes) > channels:
-        notify_of_frames(name)
-    missing = stored == int(header["BLANK"]) if "BLANK" in header else None
-    return upright_pixels(in_range(_physical(stored, header), name, missing=missing))
+        notify(f"{name}: {MORE_FRAMES}")
+    missing = stored == int(header["BLANK"]) if "BLANK" in header else False
+    colours = in_range(_physical(stored, header), name, missing=missing)
+    return Picture(black_where(missing, colours, name))

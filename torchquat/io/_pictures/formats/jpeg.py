@@ -3,27 +3,35 @@
 libjpeg paints gray whatever the scans lack, as long as an end marker follows them.
 """
 
+import contextlib
 import io
+import itertools
 import random
 import re
+import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
 from PIL import ImageChops, ImageFile
-from torch import Tensor
 
-from ..._notices import FormatError, notify
-from ..pil_images import picture_to_pixels
+from ..._notices import notify
+from ..directories import first_directory
+from ..pil_images import from_pillow
+from ..samples import Picture
 from .limits import check_size
-from .pillow import XMP, notify_of_frames, notify_of_missing_end, open_picture
+from .pillow import MISSING_END, MORE_FRAMES, XMP, open_picture
 
 _END, _SCAN, _COMMENT = 0xD9, 0xDA, 0xFE
 _APPLICATIONS = range(0xE0, 0xF0)
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_DECODABLE = (0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA)
 _PROGRESSIVE, _FIRST_ARITHMETIC = (0xC2, 0xCA), 0xC9
 # Within a scan, 0xFF is followed by zero or by the number of a restart.
 _MARKER = re.compile(rb"\xff[^\0\xd0-\xd7\xff]")
 _RESTART = re.compile(rb"\xff([\xd0-\xd7])")
+_IMAGES, _FRAME_KINDS = 0xB002, (2, 3)  # in a multi-picture index; views and primary images
+_GAIN_MAP = re.compile(rb"hdrgm:|HDRGainMap|iso:ts:21496")
 _NOISE = random.Random(0).randbytes(512).replace(b"\xff", b"")
 _EXIF, _XMP, _PROFILE = b"Exif\0\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
 
@@ -66,9 +74,7 @@ def _has_every_scan(frame: _Segment, scans: list[_Segment]) -> bool:
     for scan in scans:
         first, last, bits = scan.content[-3:] if frame.marker in _PROGRESSIVE else (0, 63, 0)
         if bits % 16 == 0:
-            missing -= {
-                (c, index) for c in scan.content[1:-3:2] for index in range(first, last + 1)
-            }
+            missing -= set(itertools.product(scan.content[1:-3:2], range(first, last + 1)))
     return not missing
 
 
@@ -85,15 +91,12 @@ def _decoded(stream: bytes, name: str) -> ImageFile.ImageFile:
     return picture
 
 
-def _whole_picture(segments: list[_Segment], name: str) -> ImageFile.ImageFile:
-    frame = next((segment for segment in segments if segment.marker in _FRAMES), None)
+def _whole_picture(frame: _Segment, segments: list[_Segment], name: str) -> Any:
     scans = [segment for segment in segments if segment.marker == _SCAN]
-    if frame is None or not scans:
-        raise ValueError("it has no pixels")
-    width, height = int.from_bytes(frame.content[3:5]), int.from_bytes(frame.content[1:3])
+    bits, height, width, channels = struct.unpack_from(">BHHB", frame.content)
+    if frame.marker not in _DECODABLE or bits != 8 or channels == 2 or not height:
+        raise NotImplementedError(f"Pillow can't decode this kind of {bits}-bit JPEG; use TIFF")
     check_size(width, height, name)
-    if frame.content[0] == 12:
-        raise FormatError(f"{name}: a 12-bit JPEG, which Pillow can't decode; convert it to TIFF")
     # An arithmetic code may leave out its last bytes, so only the end marker vouches for it.
     is_arithmetic = frame.marker >= _FIRST_ARITHMETIC
     if segments[-1].marker != _END and (is_arithmetic or not _has_every_scan(frame, scans)):
@@ -112,27 +115,36 @@ def _whole_picture(segments: list[_Segment], name: str) -> ImageFile.ImageFile:
     return picture
 
 
-def _metadata(segments: list[_Segment]) -> dict[Any, Any]:
+def _has_more_frames(index: bytes, is_twin: bool) -> bool:
+    """An image of no stated kind is a frame if it is a twin of the first. Thumbnails are none."""
+    with contextlib.suppress(Exception), first_directory(io.BytesIO(index)) as page:
+        attributes = np.frombuffer(page.tags.valueof(_IMAGES), f"{page.parent.byteorder}u4")[4::4]
+        return any(
+            kind in _FRAME_KINDS or (is_twin and not kind) for kind in attributes >> 16 & 255
+        )
+    return False
+
+
+def read(file: BinaryIO, name: str) -> Picture:
     def labelled(label: bytes) -> list[bytes]:
         contents = (s.content for s in segments if s.marker in _APPLICATIONS)
         return [content[len(label) :] for content in contents if content.startswith(label)]
 
-    return {
-        "exif": b"".join(labelled(_EXIF)),
-        XMP: b"".join(labelled(_XMP)).decode("latin-1"),
-        "icc_profile": b"".join(part[2:] for part in sorted(labelled(_PROFILE))),  # numbered
-        "mp": b"".join(labelled(b"MPF\0")),
-    }
-
-
-def read(file: BinaryIO, name: str) -> Tensor:
-    segments = list(_segments(file.read()))
-    picture, info = _whole_picture(segments, name), _metadata(segments)
-    picture.info.update({key: value for key, value in info.items() if value})
+    segments = list(_segments(data := file.read()))
+    frame = next((segment for segment in segments if segment.marker in _FRAMES), None)
+    if frame is None or not any(segment.marker == _SCAN for segment in segments):
+        raise ValueError("it has no pixels")
+    decoded = _whole_picture(frame, segments, name)
+    decoded.info["icc_profile"] = b"".join(p[2:] for p in sorted(labelled(_PROFILE)))  # numbered
+    decoded.info["exif"] = b"".join(labelled(_EXIF))
+    decoded.info[XMP] = b"".join(labelled(_XMP)).decode("latin-1")
     if any(segment.sequel.strip(b"\0") for segment in segments if segment.marker != _SCAN):
         notify(f"{name}: stray bytes between its segments are ignored")
     if segments[-1].marker != _END:
-        notify_of_missing_end(name)
-    if info["mp"] and "hdrgm:" not in info[XMP]:  # a gain map is no frame
-        notify_of_frames(name)
-    return picture_to_pixels(picture, name)
+        notify(f"{name}: {MISSING_END}")
+    for index in labelled(b"MPF\0"):
+        if _has_more_frames(index, data.count(frame.encoded()) > 1 and not _GAIN_MAP.search(data)):
+            notify(f"{name}: {MORE_FRAMES}")
+    picture, steps = from_pillow(decoded, name), np.square(decoded.quantization.get(0, 0))
+    picture.noise = 5 * np.sqrt(steps.mean() / 12) / 255  # five deviations of rounding to the steps
+    return picture

@@ -4,9 +4,8 @@ import re
 from typing import BinaryIO
 
 import numpy as np
-from torch import Tensor
 
-from ..samples import in_range, upright_pixels
+from ..samples import Picture, in_range
 from . import pillow
 from .limits import check_size
 
@@ -14,7 +13,7 @@ _FIELD = rb"(?:\s|#[^\r\n]*+)++([-+.\deE]{1,30}+)"
 _HEADER = re.compile(rb"P([56fF])" + 3 * _FIELD + rb"\s")
 
 
-def read(file: BinaryIO, name: str) -> Tensor:
+def read(file: BinaryIO, name: str) -> Picture:
     header = _HEADER.match(file.read(2**16))
     if header is None or (header[1].isdigit() and not 255 < int(header[4]) <= 65535):
         return pillow.read(file, name)
@@ -23,9 +22,6 @@ def read(file: BinaryIO, name: str) -> Tensor:
     white = int(header[4]) if header[1].isdigit() else None
     dtype = np.dtype(">u2" if white else "<f4" if float(header[4]) < 0 else ">f4")
     file.seek(header.end())
-    data, count = file.read(), height * width * channels
-    if len(data) < count * dtype.itemsize:
-        raise ValueError("the file ends before its pixels do")
-    samples = np.frombuffer(data, dtype, count).reshape(height, width, channels)
+    samples = np.ndarray((height, width, channels), dtype, file.read())  # raises if it is too short
     # PFM's rows go upward.
-    return upright_pixels(in_range(samples if white else samples[::-1], name, white=white))
+    return Picture(in_range(samples if white else samples[::-1], name, white=white))

@@ -12,14 +12,17 @@ import struct
 import weakref
 from typing import Any, BinaryIO
 
+import numpy as np
 from PIL import Image, ImageFile
-from torch import Tensor
 
-from ..._notices import FormatError, notify
-from ..pil_images import picture_to_pixels
+from ..._notices import notify
+from ..pil_images import from_pillow
+from ..samples import Picture
 from .limits import check_size
 
 XMP = "XML:com.adobe.xmp"  # where every release of Pillow looks for an orientation
+MORE_FRAMES = "only the first of its frames is read"
+MISSING_END = "the file doesn't close with its end marker, but no pixel is missing"
 
 _OUT_OF_MEMORY = -9
 _END_MARKERS = {"GIF": b";", "QOI": b"\0\0\0\0\0\0\0\1"}
@@ -68,56 +71,41 @@ def _make_strict(picture: Any) -> None:
 
 def open_picture(file: BinaryIO, name: str, *formats: str) -> ImageFile.ImageFile:
     """Like ``Image.open``, for a picture within our limit, whose ``load`` accepts no damage."""
-    Image.preinit()
-    if not formats or not Image.OPEN.keys() >= set(formats):
-        Image.init()
+    Image.init()
     file.seek(0)
-    head, why = file.read(16), ""
+    head = file.read(16)
     for kind in formats or list(Image.ID):
         factory, accept = Image.OPEN[kind]
-        try:
+        with contextlib.suppress(SyntaxError, IndexError, TypeError, struct.error):
             verdict = accept is None or accept(head)
             if isinstance(verdict, str):  # Pillow was built without this format
-                raise FormatError(f"{name}: {verdict}")
-            if not verdict:
-                continue
-            file.seek(0)
-            picture = factory(file, "")
-        except (SyntaxError, IndexError, TypeError, struct.error) as error:
-            why = str(error)
-            continue
-        check_size(*picture.size, name)
-        _make_strict(picture)
-        return picture
-    raise Image.UnidentifiedImageError(why)
+                raise NotImplementedError(verdict)
+            if verdict:
+                file.seek(0)
+                picture = factory(file, "")
+                check_size(*picture.size, name)
+                _make_strict(picture)
+                return picture
+    raise Image.UnidentifiedImageError
 
 
-def notify_of_frames(name: str) -> None:
-    notify(f"{name}: only the first of its frames is read")
+def notify_of_lost_depth(name: str, samples: np.ndarray, bits: int) -> None:
+    if bits > 8 * samples.itemsize:
+        notify(f"{name}: {bits} bits a channel reduced to {8 * samples.itemsize}")
 
 
-def notify_of_missing_end(name: str) -> None:
-    notify(f"{name}: the file doesn't close with its end marker, but no pixel is missing")
-
-
-def notify_of_lost_depth(name: str, pixels: Tensor, bits: int) -> None:
-    """For the formats that Pillow reduces without a trace."""
-    if bits > 8 * pixels.element_size():
-        notify(f"{name}: {bits} bits a channel reduced to {8 * pixels.element_size()}")
-
-
-def read(file: BinaryIO, name: str) -> Tensor:
+def read(file: BinaryIO, name: str) -> Picture:
     """Any format that Pillow knows."""
     picture = open_picture(file, name)
-    kind, pixels = picture.format or "", picture_to_pixels(picture, name)
+    kind, result = picture.format or "", from_pillow(picture, name)
     if marker := _END_MARKERS.get(kind):
         file.seek(max(0, file.seek(0, io.SEEK_END) - 4096))
         if not file.read().rstrip(b"\0\r\n").endswith(marker):
-            notify_of_missing_end(name)
+            notify(f"{name}: {MISSING_END}")
     try:
         has_more = getattr(picture, "is_animated", False)
     except (OSError, ValueError, IndexError, struct.error, Image.DecompressionBombError):
         has_more = True  # and the second is damaged
     if has_more:
-        notify_of_frames(name)
-    return pixels
+        notify(f"{name}: {MORE_FRAMES}")
+    return result

@@ -1,32 +1,30 @@
-"""PNG: Pillow gets only the chunks that make the pixels, once those are known to be whole."""
+"""PNG: Pillow gets only the chunks that make the pixels."""
 
 import io
+import math
 import struct
 import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from torch import Tensor
+from PIL import PngImagePlugin
 
 from ..._notices import notify
-from ..pil_images import picture_to_pixels
+from ..pil_images import from_pillow
+from ..samples import Picture
 from .limits import check_size
-from .pillow import XMP, notify_of_frames, notify_of_missing_end, open_picture
+from .pillow import MISSING_END, MORE_FRAMES, XMP, open_picture
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 
 _CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # of each colour type
 _PALETTE = 3
-# The first column and row of each interlaced pass, and its steps across and down.
-_PASSES = (
-    (0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4),
-    (0, 2, 2, 4), (1, 0, 2, 2), (0, 1, 1, 2),
-)  # fmt: skip
+_COLOUR_CHUNKS = (b"cICP", b"sRGB", b"cHRM", b"gAMA")
+_SRGB_CHROMATICITIES = (31270, 32900, 64000, 33000, 30000, 60000, 15000, 6000)
 _LONGEST_TEXT, _LONGEST_PROFILE = 2**20, 2**24
-_STEP = 2**14  # deflate packs at most about 1000 bytes into one
 
 
-def _chunks(data: bytes, flaws: list[str]) -> Iterator[tuple[bytes, bytes]]:
+def _chunks(data: bytes, name: str) -> Iterator[tuple[bytes, bytes]]:
     """The type and content of each sound chunk, and of pixels that the file's end cuts."""
     place = len(SIGNATURE)
     while place + 8 <= len(data) and (kind := data[place + 4 : place + 8]) != b"IEND":
@@ -40,35 +38,32 @@ def _chunks(data: bytes, flaws: list[str]) -> Iterator[tuple[bytes, bytes]]:
         elif not kind.isalpha():
             return
         else:
-            flaws.append(f"its {kind.decode()} chunk has a bad checksum, and is ignored")
+            notify(f"{name}: its {kind.decode()} chunk has a bad checksum, and is ignored")
         place = end + 4
     if place + 12 <= len(data):
         yield b"IEND", b""
 
 
-def _check_pixels(stream: bytes, header: bytes, name: str) -> None:
-    """Pillow leaves black the rows that a stream lacks."""
-    width, height, depth, colour_type, _, _, is_interlaced = struct.unpack(">IIBBBBB", header[:13])
+def _without_end(stream: bytes, header: bytes, name: str) -> bytes:
+    """At a stream's end Pillow leaves the remaining rows black. Without one, it asks for more."""
+    width, height, depth, colour_type = struct.unpack(">IIBB", header[:10])
     check_size(width, height, name)
-    if colour_type not in _CHANNELS:
-        raise ValueError(f"there is no colour type {colour_type}")
-    missing = 0
-    for x, y, across, down in _PASSES if is_interlaced else ((0, 0, 1, 1),):
-        if bits := len(range(x, width, across)) * depth * _CHANNELS[colour_type]:
-            missing += len(range(y, height, down)) * (1 + (bits + 7) // 8)
-    inflater = zlib.decompressobj()
-    for start in range(0, len(stream), _STEP):
-        missing -= len(inflater.decompress(stream[start : start + _STEP]))
-        if missing < 0 or inflater.eof:
-            break
-    if missing > 0:
-        raise ValueError("pixels are missing")
+    longest = (width * depth * _CHANNELS[colour_type] // 8 + 8) * height
+    rows, packer = zlib.decompressobj().decompress(stream, longest), zlib.compressobj(0)
+    return packer.compress(rows) + packer.flush(zlib.Z_SYNC_FLUSH)
 
 
-def _metadata(kind: bytes, content: bytes, flaws: list[str]) -> dict[Any, bytes | str]:
-    """What a chunk says of colours and orientation, under Pillow's names."""
+def _metadata(kind: bytes, content: bytes, name: str) -> dict[Any, Any]:
+    """What a chunk says of colours, size and orientation, under Pillow's names."""
     if kind == b"eXIf":
         return {"exif": content}
+    if kind == b"cICP" and len(content) == 4:
+        return {"colour_codes": content[:2]}
+    if kind == b"cHRM" and len(content) == 32:  # the code 0 stands for any other primaries
+        is_srgb = math.dist(struct.unpack(">8I", content), _SRGB_CHROMATICITIES) < 2000
+        return {} if is_srgb else {"colour_codes": (0, 2)}
+    if kind == b"pHYs" and content[8:] == b"\1":  # in pixels per metre
+        return {"dpi": tuple(0.0254 * count for count in struct.unpack(">II", content[:8]))}
     if kind not in (b"iCCP", b"tEXt", b"zTXt", b"iTXt"):
         return {}
     keyword, _, text = content.partition(b"\0")
@@ -80,54 +75,39 @@ def _metadata(kind: bytes, content: bytes, flaws: list[str]) -> dict[Any, bytes 
             longest = _LONGEST_PROFILE if kind == b"iCCP" else _LONGEST_TEXT
             text = zlib.decompressobj().decompress(text, longest)
             if len(text) == longest:
-                flaws.append(f"only the first {longest >> 20} MiB of its {kind.decode()} is read")
+                notify(f"{name}: of its {kind.decode()}, the first {longest >> 20} MiB is read")
         if keyword == b"Raw profile type exif":  # ImageMagick's
             return {"exif": bytes.fromhex(text.split(b"\n", 3)[3].decode())}
     except (zlib.error, IndexError, ValueError):
-        flaws.append(f"its {kind.decode()} chunk is damaged, and is ignored")
+        notify(f"{name}: its {kind.decode()} chunk is damaged, and is ignored")
         return {}
     if kind == b"iCCP":
         return {"icc_profile": text}
     return {XMP: text.decode("latin-1")} if keyword == XMP.encode() else {}
 
 
-def _assembled(chunks: dict[bytes, bytes]) -> BinaryIO:
-    parts = [SIGNATURE]
-    for kind in (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND"):
-        if kind in chunks:
-            checksum = zlib.crc32(chunks[kind], zlib.crc32(kind))
-            parts += [len(chunks[kind]).to_bytes(4), kind, chunks[kind], checksum.to_bytes(4)]
-    return io.BytesIO(b"".join(parts))
-
-
-def read(file: BinaryIO, name: str) -> Tensor:
-    flaws: list[str] = []
-    chunks: dict[bytes, bytes] = {}
-    info: dict[Any, bytes | str] = {}
-    stream = []
-    for kind, content in _chunks(file.read(), flaws):
-        if kind == b"IDAT":
-            stream.append(content)
-        else:
-            chunks.setdefault(kind, content)
-            info |= _metadata(kind, content, flaws)
+def read(file: BinaryIO, name: str) -> Picture:
+    found = list(_chunks(file.read(), name))
+    chunks, stream = dict(reversed(found)), b"".join(c for kind, c in found if kind == b"IDAT")
     if b"IHDR" not in chunks:
         raise ValueError("it has no header")
-    chunks[b"IDAT"] = b"".join(stream)
-    _check_pixels(chunks[b"IDAT"], chunks[b"IHDR"], name)
+    chunks[b"IDAT"] = _without_end(stream, chunks[b"IHDR"], name)
     colour_type, key = chunks[b"IHDR"][9], chunks.get(b"tRNS")
     if colour_type == _PALETTE and b"PLTE" not in chunks:
         raise ValueError("it has no sound palette")
     if key is not None and colour_type != _PALETTE and len(key) < 2 * _CHANNELS[colour_type]:
-        flaws.append("its tRNS chunk is damaged, and is ignored")
+        notify(f"{name}: its tRNS chunk is damaged, and is ignored")
         del chunks[b"tRNS"]
-    picture = open_picture(_assembled(chunks | {b"IEND": b""}), name, "PNG")
-    picture.info.update(info)
-    pixels = picture_to_pixels(picture, name)
-    for flaw in dict.fromkeys(flaws):
-        notify(f"{name}: {flaw}")
+    (bare := io.BytesIO()).write(SIGNATURE)
+    for kind in filter(chunks.__contains__, (b"IHDR", b"PLTE", b"tRNS", b"IDAT")):
+        PngImagePlugin.putchunk(bare, kind, chunks[kind])
+    picture = open_picture(bare, name, "PNG")
+    picture.info["colour_chunks"] = [(k, chunks[k], False) for k in _COLOUR_CHUNKS if k in chunks]
+    for kind, content in found:
+        picture.info |= _metadata(kind, content, name)
+    result = from_pillow(picture, name)
     if b"IEND" not in chunks:
-        notify_of_missing_end(name)
+        notify(f"{name}: {MISSING_END}")
     if int.from_bytes(chunks.get(b"acTL", b"")[:4]) > 1:
-        notify_of_frames(name)
-    return pixels
+        notify(f"{name}: {MORE_FRAMES}")
+    return result

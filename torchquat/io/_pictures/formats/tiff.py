@@ -1,150 +1,206 @@
-"""TIFF: Pillow reads the everyday kinds of up to 8 bits, and tifffile all others."""
+"""TIFF: tifffile reads the directories, and the pixels unless they are of an everyday kind."""
 
 import contextlib
 import importlib.util
+import io
+import itertools
+import math
 import re
+import struct
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
-from torch import Tensor
 
 from ...._extras import how_to_install
-from ..._notices import FormatError, notify
-from ..directories import ORIENTATION, Directory
-from ..pil_images import picture_to_pixels
-from ..samples import (
-    eight_bits,
-    in_range,
-    in_srgb,
-    inverted,
-    opacity,
-    over_white,
-    upright_pixels,
-)
-from .pillow import open_picture
-from .tiff_pages import (
-    BITS,
-    COMPRESSION,
-    EXTRA_SAMPLES,
-    PHOTOMETRIC,
-    PLANAR,
-    PREDICTOR,
-    SAMPLE_FORMAT,
-    SAMPLES,
-    PixelsOnly,
-    main_page,
-)
+from ..._notices import notify
+from ..colour import inks_in_srgb
+from ..directories import ORIENTATION, damaged_tags, first_directory, is_adobe_rgb
+from ..samples import Picture, at_depth, black_where, in_range, unmultiplied, white_of
+from .limits import check_size
+from .pillow import MORE_FRAMES, notify_of_lost_depth, open_picture
 
-_COLOUR_MAP, _XMP, _PROFILE, _NO_DATA = 320, 700, 34675, 42113
-_WHITE_IS_ZERO, _GRAY, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
+SIGNATURE = rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0"
+RAW_FILE = (
+    "a camera's raw file, which holds sensor data and a preview; "
+    "develop it to TIFF or JPEG first, for example with darktable or rawpy"
+)
+_RAW_EXTENSIONS = {
+    ".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".fff", ".iiq", ".kdc", ".mef",
+    ".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw",
+    ".x3f",
+}  # fmt: skip
+# The tags that decoders need: those of one number, and those of several.
+_NUMBERS = {256, 257, 259, 262, 266, 277, 278, 284, 292, 293, 317, 322, 323, 32997, 32998}
+_ARRAYS = {258, 273, 279, 320, 324, 325, 338, 339, 347, *range(512, 522), *range(529, 533), 50674}
+_SPACE, _SIZES, _PLANAR, _XMP, _NO_DATA, _DNG_VERSION = 262, 279, 284, 700, 42113, 50706
+_WHITE_IS_ZERO, _GRAY, _RGB, _PALETTE, _CMYK, _YCBCR, _SENSORS = 0, 1, 2, 3, 5, 6, (32803, 34892)
 _CHANNELS = {_WHITE_IS_ZERO: 1, _GRAY: 1, _RGB: 3, _PALETTE: 1, _CMYK: 4}
-_PREMULTIPLIED, _ALPHA = 1, 2
+_PREMULTIPLIED, _ALPHA, _THUMBNAIL_OR_MASK = 1, 2, 0b101
 _WITHOUT_CODECS = (1, 8, 32946, 32773, 34925)  # none, deflate twice, PackBits and LZMA
-_XMP_ORIENTATION = re.compile(rb'tiff:Orientation(?:="|>)(\d)')
+_OLD_JPEG, _JPEG, _RARE_CODECS = 6, 7, 34000  # Pillow may be built without those above
+_MOST_PAGES = 32  # that are looked at
 
 
-def _is_planar(page: Directory) -> bool:
-    return page.integer(PLANAR) == 2 and page.integer(SAMPLES) > 1
+def _main_page(first: Any, name: str) -> Any:
+    found = {first.offset: first}
+    with contextlib.suppress(Exception):  # damage to later pages doesn't matter
+        for page in itertools.islice(first.parent.pages, _MOST_PAGES):
+            family = page, *itertools.islice(page.pages or (), _MOST_PAGES)
+            found |= {member.offset: member for member in family if member.imagewidth}
+    is_raw = any(_DNG_VERSION in p.tags or p.photometric in _SENSORS for p in found.values())
+    if is_raw or Path(name).suffix.lower() in _RAW_EXTENSIONS:
+        raise NotImplementedError(RAW_FILE)
+    page, *others = [p for p in found.values() if not p.subfiletype & _THUMBNAIL_OR_MASK] or [first]
+    if (damaged := damaged_tags(page)) & (_NUMBERS | _ARRAYS):
+        raise ValueError("its directory can't be read")
+    if damaged:
+        notify(f"{name}: damaged tags are ignored: {', '.join(map(str, sorted(damaged)[:9]))}")
+    if page.subfiletype & _THUMBNAIL_OR_MASK:
+        notify(f"{name}: its only picture is marked as a thumbnail")
+    if others or page.imagedepth > 1:
+        notify(f"{name}: {MORE_FRAMES}")
+    return page
 
 
-def _lacks_a_codec(page: Directory) -> bool:
-    return importlib.util.find_spec("imagecodecs") is None and (
-        page.integer(COMPRESSION, 1) not in _WITHOUT_CODECS
-        or page.integer(PREDICTOR) > 2
-        or page.integer(BITS) not in (8, 16, 32, 64, 128)
-    )
-
-
-def _is_for_pillow(page: Directory) -> bool:
-    if page.is_big and page.order == ">":  # it doesn't know this header
+def _absent_pixels(page: Any, name: str) -> np.ndarray | bool:
+    """Where a sparse file lists a strip or tile with neither offset nor size."""
+    planes, depth, height, width, channels = page.shaped
+    page.rowsperstrip = page.rowsperstrip or height
+    down, across = page.tilelength or page.rowsperstrip, page.tilewidth or width
+    check_size(width, height, name, planes * channels * depth)
+    check_size(across, down, name, channels * page.tiledepth)
+    if page.compression == _OLD_JPEG:  # which needs no list
         return False
-    is_unsigned, bits = page.integer(SAMPLE_FORMAT, 1) == 1, page.integer(BITS, 1)
-    is_known = page.integer(PHOTOMETRIC) in _CHANNELS
-    if is_unsigned and bits <= 8 and not (_is_planar(page) and is_known):
-        return True
-    # As a stand-in it is right but for deep planes, and for signs and floats that it must swap.
-    is_right = bits <= 8 or (not _is_planar(page) and (is_unsigned or page.order == "<"))
-    return is_right and _lacks_a_codec(page)
+    count, end = math.prod(page.chunked), page.parent.filehandle.size
+    starts, sizes = page.dataoffsets[:count], page.databytecounts[:count]
+    # Old writers leave out sizes that follow from the rest.
+    is_old = count == 1 or (page.compression == 1 and not (page.is_tiled or _SIZES in page.tags))
+    is_listed = (is_old and all(starts)) or [*map(bool, starts)] == [*map(bool, sizes)]
+    if len(starts) < count or max(starts) >= end or not is_listed:
+        raise ValueError("pixels are missing")
+    page.databytecounts = tuple(min(size, end) for size in sizes)  # tifffile allocates that much
+    grid = np.equal(starts, 0).reshape(planes, -1, math.ceil(width / across), 1).any(0)
+    return bool(grid.any()) and grid[np.arange(height)[:, None] // down, np.arange(width) // across]
 
 
-def _by_pillow(file: Any, page: Directory, name: str) -> Tensor:
-    picture = open_picture(file, name, "TIFF")
-    picture.im = Image.new(picture.mode, picture.size).im  # or loading applies Pillow's limit
-    picture.info["icc_profile"] = page.data(_PROFILE)
-    return picture_to_pixels(picture, name, upright=False)
+def _lacks_a_codec(page: Any) -> bool:
+    is_plain = page.compression in _WITHOUT_CODECS and page.predictor <= 2 and page.fillorder == 1
+    is_plain &= page.bitspersample in (8, 16, 32, 64)
+    return not is_plain and importlib.util.find_spec("imagecodecs") is None
 
 
-def _samples(file: Any, page: Directory, name: str) -> np.ndarray:
+def _is_for_pillow(page: Any) -> bool:
+    is_unsigned, is_planar = page.sampleformat == 1, page.shaped[0] > 1
+    is_swapped = page.parent.byteorder == ">"
+    if (page.parent.is_bigtiff and is_swapped) or (page.is_subsampled and page.compression == 1):
+        return False  # it knows neither this header nor this layout
+    is_needed = page.photometric not in _CHANNELS or _lacks_a_codec(page)
+    if page.bitspersample <= 8:
+        return is_needed or (is_unsigned and not is_planar and not page.is_final)
+    # It is right but for deep planes, and for signs and floats that it must swap.
+    return is_needed and not is_planar and (is_unsigned or not is_swapped)
+
+
+def _pixels_only(page: Any) -> BinaryIO:
+    """The file with one page and no metadata, on which Pillow would stumble or warn."""
+    page.parent.filehandle.seek(0)
+    data, layout = bytearray(page.parent.filehandle.read()), page.parent.tiff
+    # Pillow misreads a single plane that is declared as planes.
+    codes = (_NUMBERS | _ARRAYS) - ({_PLANAR} if page.samplesperpixel == 1 else set())
+    tags, width = [page.tags[c] for c in sorted(codes) if c in page.tags], layout.offsetsize
+    table = struct.pack(layout.tagnoformat, len(tags))
+    for tag in tags:
+        entry, start = data[tag.offset : tag.offset + layout.tagsize], tag.valueoffset
+        first = struct.pack(layout.offsetformat, 1) + data[start : start + width]
+        table += entry[:4] + first if tag.code in _NUMBERS else entry
+    data[page.offset : page.offset + len(table) + width] = table + bytes(width)
+    struct.pack_into(layout.offsetformat, data, width, page.offset)
+    return io.BytesIO(data)
+
+
+def _by_pillow(page: Any, name: str) -> np.ndarray | None:
+    """The samples as they are stored, except for deep colour and other colour spaces."""
+    try:
+        picture: Any = open_picture(_pixels_only(page), name, "TIFF")
+        picture.im = Image.new(picture.mode, picture.size).im  # or loading applies Pillow's limit
+        picture.load()
+    except (OSError, ValueError) as error:  # which means damage only in an everyday kind
+        is_rare = page.shaped[0] > 1 or page.photometric > _YCBCR or page.compression > _RARE_CODECS
+        if is_rare or isinstance(error, Image.UnidentifiedImageError):
+            return None
+        raise
+    samples = np.atleast_3d(picture if page.photometric in _CHANNELS else picture.convert("RGB"))
+    if picture.mode in ("1", "L"):  # which it has inverted and rescaled
+        gray = np.atleast_3d(picture.convert("L"))
+        samples = (~gray if page.photometric == _WHITE_IS_ZERO else gray) >> 8 - page.bitspersample
+    return samples if samples.itemsize < page.dtype.itemsize else samples.astype(page.dtype)
+
+
+def _by_tifffile(page: Any) -> np.ndarray:
     import tifffile  # slow to import
 
+    space, compression = int(page.photometric), int(page.compression)
+    if space not in _CHANNELS and (space, compression) != (_YCBCR, _JPEG):
+        raise NotImplementedError(f"TIFF colour space {space} isn't read in this form; use RGB")
     if _lacks_a_codec(page):
         advice = how_to_install("imagecodecs", "tiff")
-        raise FormatError(f"{name}: this TIFF's compression needs imagecodecs: {advice}")
-    file.seek(0)
-    with tifffile.TiffFile(file, name="picture.tif") as tiff:
-        stored = tiff.pages.first
-        if stored.dtype is None or stored.dtype.kind not in "buif":
-            kind = f"format {page.integer(SAMPLE_FORMAT, 1)}, {page.integer(BITS)} bits"
-            raise FormatError(f"{name}: its samples are neither integers nor real floats ({kind})")
-        if stored.compression not in tifffile.TIFF.DECOMPRESSORS:
-            raise FormatError(f"{name}: TIFF compression {int(stored.compression)} isn't read")
-        planes = stored.asarray(squeeze=False, maxworkers=1)[:, 0]  # (planes, H, W, samples)
-    samples = np.moveaxis(planes[..., 0], 0, 2) if _is_planar(page) else planes[0]
-    return samples.astype(np.uint8) if samples.dtype == bool else samples
+        raise NotImplementedError(f"this TIFF's compression needs imagecodecs: {advice}")
+    if compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise NotImplementedError(f"TIFF compression {compression} isn't read")
+    planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # (planes, H, W, samples)
+    return np.moveaxis(planes[..., 0], 0, 2) if len(planes) > 1 else planes[0]
 
 
-def _no_data(page: Directory, samples: np.ndarray) -> np.ndarray | None:
-    """Where a map has GDAL's mark for a missing value."""
+def _no_data(page: Any, samples: np.ndarray) -> np.ndarray | bool:
+    """Where a map has GDAL's mark. An unsigned one is an ordinary level too, like 255 in red."""
     with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-        mark = float(page.data(_NO_DATA).strip(b"\0 "))
-        return samples == (samples.dtype.type(mark) if samples.dtype.kind == "f" else mark)
-    return None
+        mark = float(page.tags.valueof(_NO_DATA, ""))
+        found = samples == (samples.dtype.type(mark) if samples.dtype.kind == "f" else mark)
+        return found.all(2, keepdims=True) if samples.dtype.kind == "u" else found
+    return False
 
 
-def _colours(samples: np.ndarray, white: int | None, page: Directory, name: str) -> np.ndarray:
-    space, profile = page.integer(PHOTOMETRIC, _GRAY), page.data(_PROFILE)
-    if space == _PALETTE:
-        palette = np.array(page.integers(_COLOUR_MAP), np.uint16).reshape(3, -1).T
-        return in_srgb(palette[samples[..., 0]], profile, name)
-    colours = in_range(samples, name, white=white, missing=_no_data(page, samples))
-    if space != _CMYK:
-        return in_srgb(inverted(colours) if space == _WHITE_IS_ZERO else colours, profile, name)
-    if samples.itemsize > 1:
-        notify(f"{name}: {page.integer(BITS)} bits a channel reduced to 8, to convert its colours")
-    inks = Image.frombytes("CMYK", colours.shape[1::-1], eight_bits(colours).tobytes())
-    inks.info["icc_profile"] = profile
-    return picture_to_pixels(inks, name).permute(1, 2, 0).numpy()
-
-
-def _by_tifffile(file: Any, page: Directory, name: str) -> np.ndarray:
-    space = page.integer(PHOTOMETRIC, _GRAY)
-    if space not in _CHANNELS:
-        raise FormatError(
-            f"{name}: its colour space (photometric interpretation {space}) isn't read at "
-            f"{page.integer(BITS, 1)} bits; save it as RGB"
-        )
-    samples, count = _samples(file, page, name), _CHANNELS[space]
+def _picture(page: Any, name: str) -> Picture:
+    space, bits, total = page.photometric, page.bitspersample, page.samplesperpixel
+    if page.dtype is None or page.dtype.kind not in "buif" or isinstance(bits, tuple):
+        raise NotImplementedError(f"its samples are neither integers nor real floats ({bits} bits)")
+    absent, count, profile = _absent_pixels(page, name), _CHANNELS.get(space, 3), page.iccprofile
+    decoded = _by_pillow(page, name) if absent is False and _is_for_pillow(page) else None
+    samples = _by_tifffile(page) if decoded is None else decoded
+    samples = samples.astype(np.uint8) if samples.dtype == bool else samples
     if samples.shape[2] < count:
         raise ValueError("it has too few channels for its colours")
-    white = 2 ** page.integer(BITS, 1) - 1 if samples.dtype.kind == "u" else None
-    colours = _colours(samples[..., :count], white, page, name)
-    extra = samples.shape[2] - count
+    white = min(2**bits - 1, white_of(samples)) if samples.dtype.kind == "u" else None
+    indices, missing = None, absent | _no_data(page, samples[..., :count])
+    colours = in_range(samples[..., :count], name, white=white, missing=missing)
+    if space == _WHITE_IS_ZERO and (bits <= 8 or _SPACE in page.tags):  # it is also the default
+        colours = white_of(colours) - colours
+    elif space == _PALETTE:
+        indices, palette = samples[..., :1], np.reshape(page.colormap, (3, -1)).T >> 8 * (bits <= 8)
+        colours = palette.astype(colours.dtype)[samples[..., 0]]
     # As in Pillow, a fourth channel that isn't described is alpha.
-    meaning = page.integer(EXTRA_SAMPLES, _ALPHA if (count, extra) == (3, 1) else 0)
-    has_alpha = extra > 0 and meaning in (_PREMULTIPLIED, _ALPHA)
-    if extra > has_alpha:
-        notify(f"{name}: only the first {count + has_alpha} of its {count + extra} channels count")
-    alpha = opacity(samples[..., count], white) if has_alpha else None
-    return over_white(colours, alpha, name, premultiplied=meaning == _PREMULTIPLIED)
+    meaning, alpha = next(iter(page.extrasamples), _ALPHA * ((count, total) == (3, 4))), None
+    if samples.shape[2] > count and meaning in (_PREMULTIPLIED, _ALPHA):
+        alpha, count = at_depth(samples[..., count : count + 1], np.float32, white), count + 1
+        if meaning == _PREMULTIPLIED and decoded is None:  # Pillow divides by itself
+            colours = unmultiplied(colours, alpha)
+    if count < total:
+        notify(f"{name}: only the first {count} of its {total} channels count")
+    if space == _CMYK:
+        colours, profile = inks_in_srgb(at_depth(colours, np.uint8), profile, name), None
+    if colours.itemsize == 1:
+        notify_of_lost_depth(name, colours, bits)
+    info = {"icc_profile": profile, "is_adobe_rgb": is_adobe_rgb(page)}
+    in_xmp = re.search(r'tiff:Orientation(?:="|>)(\d)', str(page.tags.valueof(_XMP)))
+    turn = np.ravel(page.tags.valueof(ORIENTATION) or (int(in_xmp[1]) if in_xmp else 0))[0]
+    is_lossy = page.compression in (_OLD_JPEG, _JPEG)
+    return Picture(black_where(missing, colours, name), alpha, indices, info, turn, is_lossy)
 
 
-def read(file: BinaryIO, name: str) -> Tensor:
-    page, colours = main_page(file, name), None
-    if _is_for_pillow(page):
-        with contextlib.suppress(Image.UnidentifiedImageError):  # it has no mode for these
-            colours = _by_pillow(PixelsOnly(file, page), page, name).permute(1, 2, 0).numpy()
-    if colours is None:
-        colours = _by_tifffile(PixelsOnly(file, page), page, name)
-    in_xmp = _XMP_ORIENTATION.search(page.data(_XMP))
-    return upright_pixels(colours, page.integer(ORIENTATION, int(in_xmp[1]) if in_xmp else 1))
+def read(file: BinaryIO, name: str) -> Picture:
+    if (head := file.read(4)) in (b"II\0*", b"MM*\0"):  # some writers swap these bytes
+        file = io.BytesIO(head[:2] + head[:1:-1] + file.read())
+    with first_directory(file) as first:
+        return _picture(_main_page(first, name), name).upright()
