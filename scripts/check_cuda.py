@@ -45,7 +45,8 @@ def training_step(layer: Function, images: Tensor) -> Tensor:
 
 
 def _interpolation(picked: tq.MaxVolResult | tq.RectMaxVolResult, A: Tensor) -> Tensor:
-    return picked.coefficients @ A[picked.rows] * picked.converged
+    rows = A.take_along_dim(picked.rows.clamp_min(0)[..., None], -2)
+    return picked.coefficients @ rows * picked.converged[..., None, None]
 
 
 def _layer_cases(images: Tensor, rank: int) -> Iterator[Case]:
@@ -59,6 +60,10 @@ def _layer_cases(images: Tensor, rank: int) -> Iterator[Case]:
         f"{name}: both passes at given indices",
         lambda x: training_step(lambda x: layer(x, indices), x),
         images,
+    )
+    cross = tq.nn.CUR(rank, core="cross")
+    yield Case(
+        f"{name}: the cross core, float64", lambda x: training_step(cross, x), images.double()
     )
     fixed = tq.nn.CUR(rank, swaps=8)
     yield Case(
@@ -90,12 +95,36 @@ def cases(photographs: list[Tensor], shrink: int) -> Iterator[Case]:
     )
     yield Case("maxvol, float32", tq.maxvol, tall.float(), _interpolation)
     yield Case("rect_maxvol, float32", tq.rect_maxvol, tall.float(), _interpolation)
+    short = tq.randn(64 // shrink, 200, 10, generator=generator)
+    yield Case("maxvol, a batch of short matrices", tq.maxvol, short, _interpolation)
+    yield Case("rect_maxvol, a batch of short matrices", tq.rect_maxvol, short, _interpolation)
+    yield Case(
+        "qr, a batch of small matrices", torch.linalg.qr, short[:, :32], lambda found, A: found.Q
+    )
     yield Case("lsqr", lambda A: tq.lsqr(A[:, 1:], A[:, 0]).solution, tall)
     photo = tq.from_rgb(photographs[0]).double()[::shrink, ::shrink]
     yield Case("cur", lambda A: tq.cur(A, 50 // shrink).reconstruct(), photo)
+    yield Case(
+        "greedy_maxvol",
+        lambda A: tq.greedy_maxvol(A, 50 // shrink),
+        photo,
+        lambda found, A: torch.linalg.svdvals(found.core) * found.converged,
+    )
+    image = photographs[0][:, : 64 // shrink, : 96 // shrink].double()
+    known = torch.rand(image.shape[1:], generator=generator) < 0.5
+    yield Case(
+        "inpaint", lambda x: tq.inpaint(x, known.to(x.device), rounds=2), image, tolerance=0.01
+    )
     for count, side, rank in LAYERS:
         images = data.crops(photographs, count // shrink, side // shrink)
         yield from _layer_cases(images, rank // shrink)
+        yield Case(
+            f"compress and decompress, {len(images)} of {images.shape[-1]}²: the error",
+            lambda x, rank=rank // shrink: tq.decompress(tq.compress(x, rank)),
+            images,
+            lambda y, x: (y - x).norm(),
+            tolerance=0.02,
+        )
 
 
 def milliseconds(call: Callable[[], object], device: torch.device, repeats: int) -> float:

@@ -20,7 +20,8 @@ EXPERIMENTS = sorted(
 # Those that have no test of their own below.
 OTHER_EXAMPLES = sorted(
     {path.stem for path in ROOT.glob("examples/*.py")}
-    - {"distributed_maxvol", "kernel_matrix", "phase_retrieval", "train_bottleneck"}
+    - {"distributed_maxvol", "kernel_matrix", "phase_retrieval"}
+    - {"train_bottleneck", "train_from_compressed"}
 )
 
 
@@ -74,6 +75,12 @@ def test_the_training_example(launch, tmp_path):
     assert out.count(" dB on ") == 3 and "nan" not in out and (tmp_path / "result.png").exists()
 
 
+def test_the_example_that_trains_from_compressed_images():
+    lines = python("examples/train_from_compressed.py", "--steps", 40).splitlines()
+    noisy, *denoised = (float(line.split()[-2]) for line in lines)
+    assert len(denoised) == 3 and min(denoised) > noisy + 2
+
+
 def test_the_distributed_example():
     assert "rows were picked" in torchrun("examples/distributed_maxvol.py")
 
@@ -98,4 +105,4 @@ def test_an_example_runs_without_arguments(name, tmp_path):
 
 def test_the_cuda_check_runs_on_the_cpu():
     report = python("-m", "scripts.check_cuda", "--device", "cpu", "--quick")
-    assert report.count("| layer, ") == 8 and "svd_lowrank" in report and "FAILED" not in report
+    assert report.count("| layer, ") == 10 and "svd_lowrank" in report and "FAILED" not in report

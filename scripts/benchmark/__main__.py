@@ -26,6 +26,7 @@ CASES = {
     case.__name__: case
     for case in (
         layers.layer,
+        layers.compressed_batches,
         quaternion_layers.quaternion_layers,
         selection.greedy,
         selection.large,

@@ -61,3 +61,26 @@ def layer(images: list[Tensor]) -> Iterator[Row]:
         yield _layer(batch, rank, "svd_lowrank", over_lowrank, swaps=0)
         yield _layer(batch, rank, "svd_lowrank", over_lowrank, core="cross")
         yield _layer(batch, rank, "svd_lowrank", for_residual, method="residual")
+
+
+def _beside_the_layer(batch: Tensor, rank: int) -> Iterator[Row]:
+    pixels, module = (batch * 255).round().to(torch.uint8), tq.nn.CUR(rank)
+    compressed = tq.compress(pixels, rank)
+
+    def check(_: Any, output: Tensor) -> str:
+        outputs = tq.decompress(compressed), (output.clamp(0, 1) * 255).round() / 255
+        ours, theirs = (tq.metrics.psnr(pixels, each) for each in outputs)
+        require(bool((ours >= theirs - 0.3).all()), "a compressed image is worse than the layer's")
+        return f"{compressed.nbytes // len(batch):,} bytes an image; PSNR {ours.mean():.2f} dB"
+
+    for name, target, call in (
+        ("compress", 1 / 1.5, lambda: tq.compress(pixels, rank)),
+        ("decompress", 3, lambda: tq.decompress(compressed)),
+    ):
+        work = f"{name}, {'×'.join(map(str, batch.shape))}, rank {rank}"
+        yield compare(work, "the layer, forward", target, call, lambda: module(batch), check)
+
+
+def compressed_batches(images: list[Tensor]) -> Iterator[Row]:
+    yield from _beside_the_layer(crops(images, 32, 64), 16)
+    yield from _beside_the_layer(crops(images, 16, 224), 32)

@@ -12,15 +12,17 @@ from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.matrices import row_strips
-from .._kernels.algebra.pixels import to_pixels, to_unit_range
+from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range, white_level
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import find_method
+from .._tensor import QuaternionTensor
 from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
 from ..io._notices import notify
-from .pixels import Distortion, distortion
+from .batches import compress_batch, restore_batch
+from .pixels import Distortion, distortion, narrowest, require_unit_range
 from .psnr import RestoredPsnr
 
 Progress = Callable[[float, str], None]  # the share of the time that has passed, and what is begun
@@ -30,24 +32,11 @@ def _quaternions(pixels: Tensor) -> Tensor:
     """Pixels ``(H, W, 3)`` as float64 ``(H, W, 4)``."""
     result = pixels.new_zeros((*pixels.shape[:2], 4), dtype=torch.float64)
     result[..., 1:] = pixels
-    return result if pixels.is_floating_point() else result.div_(torch.iinfo(pixels.dtype).max)
+    return result.div_(white_level(pixels.dtype))
 
 
 def _as_stored(colours: Tensor, dtype: torch.dtype) -> Tensor:
     return colours.clamp(0, 1).to(dtype) if dtype.is_floating_point else to_pixels(colours, dtype)
-
-
-def _narrowest(image: Tensor) -> Tensor:
-    """A float image as the integer pixels that it was read from, if there are such."""
-    if not image.is_floating_point():
-        return image
-    if not (image.min() >= 0 and image.max() <= 1):
-        raise ValueError("image must be within [0, 1], without NaN; clamp it, or use torchquat.cur")
-    for dtype in (torch.uint8, torch.uint16):
-        pixels = to_pixels(image, dtype)
-        if (to_unit_range(pixels) - image).abs_().max() <= 2**-23:
-            return pixels
-    return image.float()
 
 
 def _stored_core(a: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
@@ -66,8 +55,7 @@ def _assembled(
 ) -> CompressedImage:
     pixels = pixels.movedim(0, -1)
     u = _stored_core(_quaternions(pixels)[None], rows, cols, core)
-    # Indexing isn't implemented for uint16 on every device; its bits are those of int16.
-    bits = pixels.view(torch.int16) if pixels.dtype == torch.uint16 else pixels
+    bits = as_signed(pixels)
     c, r = (part.contiguous().view(pixels.dtype) for part in (bits[:, cols[0]], bits[rows[0]]))
     return CompressedImage(c, u, r, rows[0], cols[0], method, core)
 
@@ -92,15 +80,8 @@ class Compressor:
     def __init__(
         self, image: Tensor, method: str, core: str, options: dict[str, Any], progress: Progress
     ) -> None:
-        if (
-            not isinstance(image, Tensor)
-            or image.ndim != 3
-            or image.shape[0] != 3
-            or not image.numel()
-        ):
-            found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
-            raise ValueError(f"image must be one tensor (3, H, W), as from read_image, not {found}")
-        self.pixels, self._core = _narrowest(image.detach()), choice(core, "core", CORES)
+        require_unit_range(image)
+        self.pixels, self._core = narrowest(image.detach()), choice(core, "core", CORES)
         self._method, self._choose = method, find_method(method).with_options(**options)
         self._progress = progress
 
@@ -121,7 +102,7 @@ class Compressor:
         return Checked(compressed, restored, distortion(self.pixels, restored))
 
     @without_autograd
-    def at_rank(self, rank: int) -> CompressedImage:
+    def at_rank(self, rank: Any) -> CompressedImage:
         self._progress(0, "selecting")
         return self._fit(*self._select(rank))
 
@@ -156,22 +137,37 @@ def compress(
     core: str = "projection",
     **options: Any,
 ) -> CompressedImage:
-    """One image ``(3, H, W)``, uint8, uint16 or floats in [0, 1], in the form that files hold.
+    """Images ``(..., 3, H, W)``, uint8, uint16 or floats in [0, 1], as C U R on their device.
 
-    Give a ``rank``, or a ``psnr`` in dB for the restored picture to reach, or both to cap the rank.
-    The other arguments are those of ``cur``. Floats that are 8- or 16-bit pixels are kept as such.
+    Give a ``rank``. For one picture ``(3, H, W)`` you may instead give a ``psnr`` in dB for the
+    restored picture to reach, or both to cap the rank. The other arguments are those of ``cur``.
+    Floats that are 8- or 16-bit pixels are kept as such.
 
     >>> tq.compress(torch.rand(3, 20, 30), 4).C.shape
     torch.Size([20, 4, 3])
+    >>> batch = tq.compress(torch.randint(256, (8, 3, 20, 30), dtype=torch.uint8), 4)
+    >>> tq.decompress(batch[:2]).shape
+    torch.Size([2, 3, 20, 30])
     """
+    is_plain = isinstance(image, Tensor) and not isinstance(image, QuaternionTensor)
+    if not is_plain or image.ndim < 3 or image.shape[-3] != 3 or 0 in image.shape[-2:]:
+        found = tuple(image.shape) if is_plain else type(image).__name__
+        raise ValueError(f"image must be a tensor (..., 3, H, W), as from read_image, not {found}")
+    if rank is None and psnr is None:
+        raise TypeError("compress needs a rank, or for one picture a target psnr=")
+    if image.ndim > 3:
+        if psnr is not None:
+            raise ValueError(
+                f"psnr= is for one picture (3, H, W), not a batch {tuple(image.shape)}, whose "
+                "images share one rank; give a rank, or compress them one by one"
+            )
+        return compress_batch(image, rank, method, choice(core, "core", CORES), options)
     compressor = Compressor(image, method, core, options, lambda share, step: None)
     if psnr is not None:
         result = compressor.to_psnr(psnr, rank)
         if shortfall := result.shortfall(psnr):
             notify(shortfall, UserWarning)
         return result.compressed
-    if rank is None:
-        raise TypeError("compress needs a rank, or a target psnr=")
     return compressor.at_rank(rank)
 
 
@@ -190,7 +186,9 @@ def restore_pixels(compressed: CompressedImage) -> Tensor:
 
 
 def decompress(compressed: CompressedImage) -> Tensor:
-    """The picture as float32 ``(3, H, W)`` in [0, 1], rounded to the depth of the stored pixels.
+    """The images as float32 ``(..., 3, H, W)`` in [0, 1], rounded to the depth of their pixels.
+
+    For a batch, nothing is read back from the device.
 
     >>> image = torch.randint(256, (3, 6, 9), dtype=torch.uint8)
     >>> torch.equal(tq.decompress(tq.compress(image, 6)), image / 255)
@@ -201,4 +199,6 @@ def decompress(compressed: CompressedImage) -> Tensor:
             f"compressed must be a CompressedImage, not {type(compressed).__name__}; "
             "for a file use torchquat.io.read_compressed(path)"
         )
+    if compressed.cols.ndim > 1:
+        return restore_batch(compressed)
     return to_unit_range(restore_pixels(compressed))

@@ -1,4 +1,4 @@
-"""Comparing pictures, in strips that bound the memory."""
+"""The pixels that a picture is stored in, and how far a restored picture is from them."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,27 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.matrices import row_strips
-from .._kernels.algebra.pixels import to_unit_range
+from .._kernels.algebra.pixels import to_pixels, to_unit_range
+
+
+def require_unit_range(image: Tensor) -> None:
+    if image.is_floating_point() and image.numel():
+        least, most = image.aminmax()
+        if not (least >= 0) & (most <= 1):
+            raise ValueError(
+                "image must be within [0, 1], without NaN; clamp it, or use torchquat.cur"
+            )
+
+
+def narrowest(image: Tensor) -> Tensor:
+    """Floats in [0, 1] as the integer pixels that they were read from, if there are such."""
+    if not image.is_floating_point():
+        return image
+    for dtype in (torch.uint8, torch.uint16):
+        pixels = to_pixels(image, dtype)
+        if ((to_unit_range(pixels) - image).abs_() <= 2**-23).all():
+            return pixels
+    return image.float()
 
 
 def psnr_of(squared_error: float, samples: int) -> float:
@@ -20,7 +40,7 @@ class Distortion(NamedTuple):
 
 
 def distortion(original: Tensor, restored: Tensor) -> Distortion:
-    """Of two pictures ``(3, H, W)``."""
+    """Of two pictures ``(3, H, W)``, in strips that bound the memory."""
     error = energy = 0.0
     for strip in row_strips(*original.shape[1:]):
         a, b = (to_unit_range(x[:, strip], torch.float64).double() for x in (original, restored))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._cur.growth import Residual
+from .._kernels.algebra.pixels import white_level
 from .._selection.inputs import Matrices
 from .pixels import psnr_of
 
@@ -22,7 +23,7 @@ class RestoredPsnr:
     ) -> None:
         self.step, self.confirm = max(1, matrices.m // _SAMPLE), confirm
         self._is_rounded = not dtype.is_floating_point
-        self._white = torch.iinfo(dtype).max if self._is_rounded else 1
+        self._white = white_level(dtype)
         self._a, self._to_pixels = matrices.values, float(matrices.scale) * self._white
 
     def predict(self, residual: Residual, step: int) -> float:

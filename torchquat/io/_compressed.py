@@ -3,16 +3,14 @@
 import os
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from .._results import Result
 from ._atomic import FilePath, atomic_write
+from ._compressed_image import CompressedImage
 from ._notices import FormatError
 from ._npz import Archive
 from ._pictures.formats.limits import MAX_PIXELS
@@ -28,38 +26,6 @@ _DTYPES = {
     "rows": ("int64",),
     "cols": ("int64",),
 }
-
-
-@dataclass(frozen=True)
-class CompressedImage(Result):
-    """An image as C U R, in plain tensors; ``torchquat.compress`` makes one.
-
-    ``C`` ``(H, k, 3)`` and ``R`` ``(r, W, 3)`` are the image's own columns ``cols`` ``(k,)`` and
-    rows ``rows`` ``(r,)``, as RGB pixels. ``U`` ``(k, r, 4)`` holds quaternion components.
-    ``method`` and ``core`` say how they were found.
-
-    >>> compressed = tq.compress(torch.zeros(3, 6, 9, dtype=torch.uint8), 2)
-    >>> compressed.size, compressed.rank, compressed.C.dtype
-    ((6, 9), 2, torch.uint8)
-    """
-
-    C: Tensor
-    U: Tensor
-    R: Tensor
-    rows: Tensor
-    cols: Tensor
-    method: str
-    core: str
-
-    @property
-    def size(self) -> tuple[int, int]:
-        """Height and width."""
-        return self.C.shape[0], self.R.shape[1]
-
-    @property
-    def rank(self) -> int:
-        """The number of columns."""
-        return self.C.shape[1]
 
 
 def _check_layout(arrays: Mapping[str, Any]) -> None:
@@ -99,6 +65,11 @@ def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
     if not isinstance(compressed, CompressedImage):
         found = type(compressed).__name__
         raise TypeError(f"compressed must be the result of torchquat.compress, not {found}")
+    if compressed.cols.ndim > 1:
+        raise ValueError(
+            f"a file holds one picture, but compressed is a batch of {len(compressed)}; "
+            "write compressed[i], or save the batch with torch.save"
+        )
     arrays: dict[str, Any] = {name: getattr(compressed, name).numpy(force=True) for name in _DTYPES}
     _check_layout(arrays)
     _check_values(arrays)

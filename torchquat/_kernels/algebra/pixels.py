@@ -22,3 +22,12 @@ def to_pixels(image: Tensor, dtype: torch.dtype = torch.uint8) -> Tensor:
     """A floating image, clamped to [0, 1] and rounded to integer pixels."""
     image = image.to(torch.promote_types(image.dtype, torch.float32))
     return image.clamp(0, 1).mul_(torch.iinfo(dtype).max).round_().to(dtype)
+
+
+def as_signed(tensor: Tensor) -> Tensor:
+    """uint16 as the int16 of the same bits, which every device can index. Others stay."""
+    return tensor.view(torch.int16) if tensor.dtype == torch.uint16 else tensor
+
+
+def white_level(dtype: torch.dtype) -> int:
+    return 1 if dtype.is_floating_point else torch.iinfo(dtype).max

@@ -1,0 +1,166 @@
+"""Batches that stay compressed."""
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, StackDataset, Subset, default_collate
+
+import torchquat as tq
+from tests.backend_choice import every_backend, using
+from tests.reference import array, hamilton
+from tests.samples import DEVICES, awkward_images, photograph
+from torchquat._compression import batches
+
+
+def crops():
+    """uint8 ``(6, 3, 24, 32)``."""
+    return photograph()[:, :48, :96].unfold(1, 24, 24).unfold(2, 32, 32).flatten(1, 2).movedim(1, 0)
+
+
+def hard_images():
+    low_rank = torch.rand(2, 3, 24, 3) @ torch.rand(2, 1, 3, 32) / 3
+    return torch.cat(
+        (crops() / 255, low_rank, torch.stack([*awkward_images().values()]).clamp(0, 1))
+    )
+
+
+def rounded(images):
+    return (images.clamp(0, 1) * 255).round()
+
+
+def assert_same(found, expected):
+    for name in ("C", "U", "R", "rows", "cols"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=0)
+
+
+@every_backend
+@pytest.mark.parametrize("core", ["projection", "cross"])
+@pytest.mark.parametrize("rank", [1, 8, 24])
+def test_each_image_is_as_good_as_the_layers(backend, core, rank):
+    pixels, floats = rounded(hard_images()).byte(), 0.999 * hard_images()
+    layer = tq.nn.CUR(rank, core=core)
+    with using(backend):
+        for images, given in ((pixels / 255, pixels), (floats, floats)):
+            expected = (
+                rounded(layer(images)) / 255 if given is pixels else layer(images).clamp(0, 1)
+            )
+            found = tq.decompress(tq.compress(given, rank, core=core))
+            # Floats that the layer returns unchanged come back to their own rounding.
+            least = tq.metrics.psnr(images, expected).clamp_max(
+                torch.inf if given is pixels else 110
+            )
+            assert (tq.metrics.psnr(images, found) >= least - 0.3).all()
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_the_images_are_the_product_of_their_own_pixels(device):
+    images = crops().view(2, 3, 3, 24, 32).to(device)
+    compressed = tq.compress(images, 5)
+    assert compressed.C.dtype == compressed.R.dtype == torch.uint8
+    assert compressed.nbytes == 6 * (3 * 5 * (24 + 32) + 16 * 5**2 + 16 * 5)
+    one, pixels = compressed[1, 2].to("cpu"), images[1, 2].movedim(0, 2).cpu()
+    assert torch.equal(one.C, pixels[:, one.cols]) and torch.equal(one.R, pixels[one.rows])
+    c, r = (array(tq.from_rgb(x.movedim(2, 0).double() / 255)) for x in (one.C, one.R))
+    left = hamilton(c[:, :, None], one.U.double().numpy()[None]).sum(1)
+    product = torch.tensor(hamilton(left[:, :, None], r[None]).sum(1))[..., 1:].movedim(2, 0)
+    restored = tq.decompress(compressed)
+    assert restored.shape == images.shape and restored.device == images.device
+    assert (restored[1, 2].cpu() - product.clamp(0, 1)).abs().max() <= 0.501 / 255
+    assert (restored[1, 2].cpu() - tq.decompress(one)).abs().max() <= 1.001 / 255
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16])
+def test_floats_that_are_pixels_are_kept_as_such(dtype):
+    white = torch.iinfo(dtype).max
+    pixels = torch.randint(white + 1, (2, 3, 6, 7)).to(dtype)
+    from_floats, from_pixels = (tq.compress(x, 6) for x in (pixels.double() / white, pixels))
+    assert from_floats.C.dtype == from_pixels[[1, 0]].R.dtype == dtype
+    assert torch.equal(tq.decompress(from_floats), pixels.float() / white)
+
+
+@pytest.mark.parametrize("method", ["residual", "random", "rect_maxvol"])
+def test_other_methods_give_what_cur_gives(method):
+    images = 0.999 * crops() / 255
+    expected = tq.to_rgb(tq.cur(tq.from_rgb(images), 4, method=method).reconstruct()).clamp(0, 1)
+    found = tq.decompress(tq.compress(images, 4, method=method))
+    assert torch.allclose(found, expected, atol=1e-4)
+
+
+def test_a_large_set_goes_in_parts_and_an_empty_one_has_its_shapes(monkeypatch):
+    whole = tq.compress(crops(), 4)
+    monkeypatch.setattr(batches, "_NUMBERS_AT_ONCE", 4 * 3 * 24 * 32)
+    assert torch.allclose(tq.decompress(tq.compress(crops(), 4)), tq.decompress(whole), atol=0.004)
+    empty = tq.compress(crops()[:0], 4)
+    assert not empty and tq.decompress(empty).shape == (0, 3, 24, 32)
+
+
+def test_an_index_selects_as_in_a_tensor_of_the_batchs_shape():
+    compressed = tq.compress(crops().view(2, 3, 3, 24, 32), 3)
+    numbers, flat = torch.arange(6).view(2, 3), tq.compress(crops(), 3)
+    mask = torch.tensor([[True, False, True], [False, False, True]])
+    for index in (1, -1, slice(1), (0, 2), (..., 1), [1, 0], (slice(None), [2, 2]), mask, None):
+        assert torch.equal(compressed[index].C, flat.C[numbers[index]])
+        assert torch.equal(compressed[index].cols, flat.cols[numbers[index]])
+    assert [len(each) for each in compressed] == [3, 3]
+    for index in (2, (0, 0, 0)):
+        with pytest.raises(IndexError):
+            compressed[index]
+
+
+def test_one_picture_is_true_and_has_no_items():
+    one = tq.compress(crops()[0], 3)
+    assert one
+    for ask in (len, lambda x: x[0]):
+        with pytest.raises(TypeError, match="one picture"):
+            ask(one)
+
+
+def test_a_batch_is_saved_and_moved(tmp_path):
+    compressed = tq.compress(crops(), 3)
+    torch.save(compressed, tmp_path / "set.pt")
+    assert_same(torch.load(tmp_path / "set.pt", weights_only=True), compressed)
+    # A meta tensor has no values, so any read from the device would raise.
+    assert tq.decompress(compressed.to("meta")[1:]).shape == (5, 3, 24, 32)
+    tq.io.write_compressed(tmp_path / "one.npz", compressed[4])
+    assert_same(tq.io.read_compressed(tmp_path / "one.npz"), compressed[4])
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_data_loader_batches_it_alone_and_with_labels(workers):
+    compressed = tq.compress(crops(), 3)
+    first, last = DataLoader(Subset(compressed, [5, 0, 3]), batch_size=2, num_workers=workers)
+    assert_same(first, compressed[[5, 0]])
+    assert_same(last, compressed[[3]])
+    labelled = StackDataset(compressed, torch.arange(6))
+    for batch, labels in DataLoader(labelled, batch_size=4, shuffle=True, num_workers=workers):
+        assert_same(batch, compressed[labels])
+
+
+def test_pictures_of_different_depths_collate_and_those_of_different_ranks_do_not():
+    items = [tq.compress(crops()[0], 3), tq.compress(0.999 * crops()[1] / 255, 3)]
+    expected = torch.stack([tq.decompress(item) for item in items])
+    assert torch.allclose(tq.decompress(default_collate(items)), expected, atol=0.501 / 255)
+    with pytest.raises(ValueError, match="same size, rank"):
+        default_collate([items[0], tq.compress(crops()[1], 4)])
+
+
+def test_what_is_for_one_picture_says_so(tmp_path):
+    with pytest.raises(ValueError, match="psnr= is for one picture"):
+        tq.compress(crops(), psnr=30)
+    with pytest.raises(ValueError, match="holds one picture, but compressed is a batch of 6"):
+        tq.io.write_compressed(tmp_path / "set.npz", tq.compress(crops(), 3))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("images", "rank", "message"),
+    [
+        (torch.rand(2, 3, 5, 6), 6, "shorter side of the images"),
+        (torch.rand(2, 4, 5, 6), 2, r"\(\.\.\., 3, H, W\)"),
+        (torch.full((2, 3, 5, 6), torch.nan), 2, "without NaN"),
+        (torch.full((2, 3, 5, 6), 255.0), 2, r"within \[0, 1\]"),
+        (torch.ones(2, 3, 5, 6, dtype=torch.int64), 2, "uint8 or uint16"),
+    ],
+)
+def test_bad_batches_are_refused(images, rank, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        tq.compress(images, rank)
