@@ -1,4 +1,5 @@
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import torchquat as tq
 from scripts.experiments import inpainting as peers
 from tests.reference import adjoint, phi, unphi
 from tests.samples import DEVICES, awkward_images, photograph
-from torchquat._inpainting import kriging, patches
+from torchquat._inpainting import kriging, patches, refinement
 
 
 def noise(*shape, share=0.5):
@@ -142,3 +143,21 @@ def test_errors():
     ):
         with pytest.raises(kind, match=message):
             tq.inpaint(*arguments, **options)
+
+
+def test_a_gpu_gets_blocks_that_suit_its_memory(monkeypatch):
+    def block(gibibytes, itemsize=4):
+        properties = SimpleNamespace(total_memory=gibibytes * 2**30)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
+        return refinement.patches_at_once(
+            SimpleNamespace(is_cuda=True, device=0, itemsize=itemsize)
+        )
+
+    assert [block(8), block(8, 8), block(40), block(180)] == [1024, 512, 5120, 8192]
+
+
+def test_the_size_of_the_blocks_changes_only_the_rounding(monkeypatch):
+    image, known = noise(70, 70)
+    expected = tq.inpaint(image.double(), known, rounds=1)
+    monkeypatch.setattr(refinement, "patches_at_once", lambda like: 8192)
+    assert torch.allclose(tq.inpaint(image.double(), known, rounds=1), expected, atol=1e-9)

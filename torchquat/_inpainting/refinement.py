@@ -13,8 +13,17 @@ from .patches import REACH, mirrored, square_offsets, squares
 # and the result is the mean of the later rounds.
 _SIDES = (8, 7, 9)
 _STRIDE = 5
-_PATCHES_AT_ONCE = 128
 MARGIN = REACH + max(_SIDES)
+# The most that the prediction of one patch holds at a time.
+_NUMBERS_PER_PATCH = 2**18
+
+
+def patches_at_once(like: Tensor) -> int:
+    """A CPU is fastest on what its cache holds. A GPU gets large blocks, for few launches."""
+    if not like.is_cuda:
+        return 128 if like.is_cpu else 1024
+    room = torch.cuda.get_device_properties(like.device).total_memory // 8
+    return min(max(room // (_NUMBERS_PER_PATCH * like.itemsize), 128), 8192)
 
 
 def _corners(known: Tensor, holes: Tensor, side: int, number: int) -> Tensor:
@@ -40,14 +49,15 @@ def refine_(image: Tensor, known: Tensor, rounds: int) -> Iterator[float]:
     wide_known, wide_holes = (pad(mask, (MARGIN,) * 4) for mask in (known, ~known))
     width, inside = wide_known.shape[1], slice(MARGIN, -MARGIN)
     early, later_sum = 2 * rounds // 5, torch.zeros_like(image)
+    block = patches_at_once(image)
     for number in range(rounds):
         side = _SIDES[number % len(_SIDES)]
         windows = squares(mirrored(image, MARGIN), side + 2 * REACH).movedim(0, 2)
         offsets = square_offsets(side, width, image.device)
         sums = image.new_zeros(4, wide_known.numel())
         corners = _corners(wide_known, wide_holes, side, number)
-        for start in range(0, len(corners), _PATCHES_AT_ONCE):
-            y, x = corners[start : start + _PATCHES_AT_ONCE].T
+        for start in range(0, len(corners), block):
+            y, x = corners[start : start + block].T
             pixels = (y * width + x)[:, None] + offsets
             colours, weights = predict(windows[y - REACH, x - REACH], wide_known.flatten()[pixels])
             votes = torch.cat((colours.movedim(1, 0) * weights, weights[None]))
