@@ -74,7 +74,7 @@ def _beside_the_layer(batch: Tensor, rank: int) -> Iterator[Row]:
         return f"{compressed.nbytes // len(batch):,} bytes an image; PSNR {ours.mean():.2f} dB"
 
     for name, target, call in (
-        ("compress", 1 / 1.5, lambda: tq.compress(pixels, rank)),
+        ("compress", 0.67, lambda: tq.compress(pixels, rank)),
         ("decompress", 3, lambda: tq.decompress(compressed)),
     ):
         work = f"{name}, {'×'.join(map(str, batch.shape))}, rank {rank}"

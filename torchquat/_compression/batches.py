@@ -21,6 +21,8 @@ from .pixels import narrowest, require_unit_range
 
 # A data set goes through in parts of so many numbers, which bounds the memory beside it.
 _NUMBERS_AT_ONCE = 2**26
+# On a CPU, fresh memory for a whole batch would cost more than the products do.
+_NUMBERS_IN_CACHE = 2**18
 # A core in float32 may add this share to an image's squared error, which is 0.13 dB.
 _ROUNDING_SHARE = 0.03
 
@@ -87,8 +89,8 @@ def compress_batch(
         narrow_r = narrowest(r)
         c, r = (narrow_c, narrow_r) if narrow_c.dtype == narrow_r.dtype else (c, r)
     u = u.float() if _fits_float32(c, u, r, error) else u
-    fields = (x[:count].reshape(*batch, *x.shape[1:]) for x in (c, u, r, rows, cols))
-    return CompressedImage(*fields, method, core)  # type: ignore[call-arg]
+    c, u, r, rows, cols = (x[:count].reshape(*batch, *x.shape[1:]) for x in (c, u, r, rows, cols))
+    return CompressedImage(c, u, r, rows, cols, method, core)
 
 
 @without_autograd
@@ -96,6 +98,10 @@ def restore_batch(compressed: CompressedImage) -> Tensor:
     c, u, r = map(flatten_batch, (compressed.C, compressed.U, compressed.R))
     white = white_level(c.dtype)
     u = u.to(torch.promote_types(u.dtype, torch.float32))
-    levels = pure_CUR(c.float(), u / white, r.to(u.dtype)).clamp_(0, white)
-    images = levels if c.is_floating_point() else levels.round_().div_(white)
+    images = u.new_empty(len(u), 3, *compressed.size, dtype=torch.float32)
+    step = max(2, _NUMBERS_IN_CACHE // images.shape[1:].numel()) if u.is_cpu else max(1, len(u))
+    for columns, core, rows, out in zip(*(x.split(step) for x in (c, u, r, images)), strict=True):
+        pure_CUR(columns.float(), core / white, rows.to(u.dtype), out).clamp_(0, white)
+        if not c.is_floating_point():
+            out.round_().div_(white)
     return images.view(*compressed.cols.shape[:-1], 3, *compressed.size)

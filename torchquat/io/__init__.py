@@ -1,7 +1,8 @@
 """Files to and from plain tensors: pictures, compressed images, and motion capture."""
 
 from ._bvh import Clip, read_bvh
-from ._compressed import CompressedImage, read_compressed, write_compressed
+from ._compressed import read_compressed, write_compressed
+from ._compressed_image import CompressedImage
 from ._notices import FormatError, Notice
 from ._pictures.reading import read_image
 from ._pictures.writing import write_image

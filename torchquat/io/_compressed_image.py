@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._kernels.algebra.pixels import as_signed, to_unit_range
+from .._kernels.runtime.internals import register_collation
 from .._results import Result
 
 _AXES_OF_ONE_IMAGE = {"C": 3, "U": 3, "R": 3, "rows": 1, "cols": 1}
@@ -110,5 +110,4 @@ def _collate(items: Sequence[CompressedImage], **_: Any) -> CompressedImage:
     return items[0]._with_tensors(stacked)
 
 
-# torch's documentation names this table as the way to teach ``default_collate`` a type.
-default_collate_fn_map[CompressedImage] = _collate
+register_collation(CompressedImage, _collate)

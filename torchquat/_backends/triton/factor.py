@@ -35,7 +35,7 @@ def orthonormalize(
     data, k = a.data, stack.rows
     is_deficient = data.new_empty(len(data), dtype=torch.bool)
     width = stack.columns if sides == 1 else max(a.rows, a.columns) + k
-    panels = Panels(data, sides * len(data), k, width, rank_class(k))
+    panels = Panels(data, sides * len(data), k, width, tile_rows=rank_class(k))
     unused = data.new_empty(1, dtype=torch.int64)
     lists = [(unused, 0) if x is None else (x.contiguous(), x.shape[1]) for x in (rows, columns)]
     matrices = a, companion or absent(a), stack
@@ -58,7 +58,7 @@ def _row_basis(a: Tensor, companion: Tensor | None) -> Any:
     sides = [flatten_batch(companion)] if companion is not None and extra else []
     if not fits_one_program(k, n, extra) or not is_addressable(rows, *sides):
         return NotImplemented
-    stack, beside = a.new_empty(batch, k, n + k + extra, 4), Matrix(*sides) if sides else None
+    stack, beside = a.new_empty(batch, k, n + k + extra, 4), Matrix(sides[0]) if sides else None
     is_deficient = orthonormalize(
         Matrix(rows), Matrix(stack), companion=beside, damped=companion is not None
     )

@@ -39,7 +39,8 @@ def _search(
     data, batch = a.data, len(a.data)
     rows, cols = start or (data.new_empty(batch, rank, dtype=torch.int64) for _ in range(2))
     sketch = absent(a) if start else adjoint(sketch_rows(a, rank + OVERSAMPLING))
-    panels = Panels(data, batch, max(a.rows, a.columns), rank if start else sketch.columns)
+    width = rank if start else sketch.columns
+    panels = Panels(data, batch, max(a.rows, a.columns), width, second_rows=2 * rank)
     counts = rows.new_empty(batch, 2)
     steps = schedule.phase_length, min(schedule.steps, LARGEST_FIELD), int(completes)
     limits = rounding_level(rank, data), squared_limit(1 + eps, data)

@@ -60,7 +60,7 @@ def blocks(count: int, size: int) -> int:
 
 
 def rank_class(rank: int) -> int:
-    """16, 32 or 64. No other property of a size has its own binaries."""
+    """16, 32 or 64 for the ranks that fit. No other property of a size has its own binaries."""
     return max(16, 1 << (rank - 1).bit_length())
 
 
@@ -71,16 +71,26 @@ def negligible(like: Tensor) -> float:
 
 
 class Panels:
-    """Room for each of ``count`` matrices to be worked on, as ``device.panels`` lays it out."""
+    """Room for each of ``count`` matrices to be worked on, as ``device.panels`` lays it out.
+
+    A second panel with ``second_rows`` may follow each.
+    """
 
     def __init__(
-        self, like: Tensor, count: int, rows: int, columns: int, tile_rows: int | None = None
+        self,
+        like: Tensor,
+        count: int,
+        rows: int,
+        columns: int,
+        *,
+        tile_rows: int = 0,
+        second_rows: int = 0,
     ) -> None:
-        self.tile_rows = tile_rows or TILE // 16
-        tile_columns = TILE // self.tile_rows
-        self.height = blocks(rows, self.tile_rows) * self.tile_rows
+        tile_rows = tile_rows or TILE // 16
+        tile_columns = TILE // tile_rows
+        height = (blocks(rows, tile_rows) + blocks(second_rows, tile_rows)) * tile_rows
         width = blocks(columns, tile_columns) * tile_columns
-        work = like.new_empty(count, 2, self.height, 4, width)
-        seats = like.new_empty(count, self.height, dtype=torch.int32)
-        self.arguments = work, seats, self.height // self.tile_rows, width // tile_columns
-        self.tile = {"ROWS": self.tile_rows, "COLUMNS": tile_columns}
+        work = like.new_empty(count, 2, height, 4, width)
+        seats = like.new_empty(count, height, dtype=torch.int32)
+        self.arguments = work, seats, height // tile_rows, width // tile_columns
+        self.tile = {"ROWS": tile_rows, "COLUMNS": tile_columns}

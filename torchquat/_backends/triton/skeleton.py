@@ -75,17 +75,17 @@ def _variant(rows: Tensor, core: str) -> tuple[int, str]:
     return min(rank_class(rows.shape[-1]), MAX_COLUMNS), core
 
 
-def _sample_layer(like: Tensor, rank: int) -> tuple[Tensor, ...]:
-    """Images, their scale, and the indices of a core that is far from singular."""
+def _sample_layer(like: Tensor, rank: int, core: str) -> tuple[Any, ...]:
+    """The arguments that both passes share. The indices give a core that is far from singular."""
     k = rank // 2 + 1
     images, scale = sample_images(like, 2 * k + 2)
     cols = torch.arange(2 * k, device=like.device).view(2, k)
     images[:, 0].diagonal(dim1=1, dim2=2).add_(k)
-    return images, scale, cols.flip(1), cols
+    return images, scale, cols.flip(1), cols, core
 
 
 def _try_approximation(approximate: Kernel, like: Tensor, rank: int, core: str) -> Iterator[Tensor]:
-    given = *_sample_layer(like, rank), core
+    given = _sample_layer(like, rank, core)
     output, kept, unchanged = approximate(*given, True)
     # The bases in it are anyone's choice, but the gradient that they give is not.
     gradient = OPERATORS["approximation_gradient"](given[0].flip(2), *given, kept, unchanged)
@@ -137,7 +137,7 @@ def _cross_gradients(grad: Matrix, r: Matrix, kept: list[Matrix]) -> Gradients:
 
 
 def _try_gradient(gradient: Kernel, like: Tensor, rank: int, core: str) -> Iterator[Tensor]:
-    given = *_sample_layer(like, rank), core
+    given = _sample_layer(like, rank, core)
     yield gradient(given[0].flip(2), *given, *OPERATORS["approximate"](*given, True)[1:])
 
 

@@ -50,7 +50,7 @@ def planes_AhB(a: Tensor, planes: Tensor) -> Tensor:
     return rows.view(*a.shape[:-3], a.shape[-2], 4, planes.shape[-1]).mT
 
 
-def pure_CUR(c: Tensor, u: Tensor, r: Tensor) -> Tensor:
+def pure_CUR(c: Tensor, u: Tensor, r: Tensor, out: Tensor) -> Tensor:
     """The planes x, y, z of C U R, for the vector parts ``(b, m, k, 3)`` and ``(b, r, n, 3)``.
 
     Only U R cancels much, so only that is in the precision of U and R.
@@ -62,4 +62,5 @@ def pure_CUR(c: Tensor, u: Tensor, r: Tensor) -> Tensor:
     # Entry [d, k, w] is component d of unit w times row k of U R.
     table = UNIT_PRODUCTS.like(c)[1:, :, 1:].permute(2, 0, 1).reshape(1, 9, 4)
     turned = torch.bmm(table.expand(batch * k, -1, -1), right.flatten(0, 1))
-    return c.flatten(2)[:, None] @ turned.view(batch, k, 3, 3, n).transpose(1, 2).flatten(2, 3)
+    turned = turned.view(batch, k, 3, 3, n).transpose(1, 2).flatten(2, 3)
+    return torch.matmul(c.flatten(2)[:, None], turned, out=out)

@@ -34,7 +34,6 @@ class Goal(NamedTuple):
         return (too_long | (count < self.min_rows)) & (count < self.max_rows)
 
 
-@replaceable
 def rect_maxvol_(
     panel: Tensor, lengths: Tensor, gram_inverse: Tensor, rows: Tensor, goal: Goal
 ) -> Tensor:

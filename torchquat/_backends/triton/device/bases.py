@@ -104,8 +104,9 @@ def orthonormalize(
                 pivot = tl.sum(tl.where(read_seats(panel, 0) == seat, panel.i, 0))
             size = _squared_length(panel, turn, pivot, counted)
             sizes = tl.where(panel.i == pivot, size, sizes)
-            longest, _ = project(panel, turn, pivot, 1 / size, seat, counted, n)
-            turn += 1
+            if seat + 1 < k:
+                longest, _ = project(panel, turn, pivot, 1 / size, seat, counted, n)
+                turn += 1
             seat += 1
         rank = seat
     places = read_seats(panel, 0)

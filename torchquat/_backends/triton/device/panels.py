@@ -47,14 +47,23 @@ def panel_of(
 
 
 @triton.jit
-def cropped(panel: Panel, rows: tl.tensor, columns: tl.tensor) -> Panel:
-    """The part of the room that a matrix of this size takes."""
-    ROWS: tl.constexpr = panel.i.shape[0]
-    COLUMNS: tl.constexpr = panel.j.shape[1]
-    height, width = tl.cdiv(rows, ROWS) * ROWS, tl.cdiv(columns, COLUMNS) * COLUMNS
+def cropped(room: Panel, rows: tl.tensor, columns: tl.tensor, below: tl.tensor = 0) -> Panel:
+    """The part that a matrix of this size takes, with rows ``below`` it that are never chosen."""
+    ROWS: tl.constexpr = room.i.shape[0]
+    COLUMNS: tl.constexpr = room.j.shape[1]
+    height, width = tl.cdiv(rows + below, ROWS) * ROWS, tl.cdiv(columns, COLUMNS) * COLUMNS
+    return Panel(room.data, room.seats, height, width, room.start, height, rows, room.i, room.j)
+
+
+@triton.jit
+def last_rows(room: Panel, rows: tl.tensor, columns: tl.tensor) -> Panel:
+    """A second panel, at the end of the room."""
+    small = cropped(room, rows, columns)
+    top = room.height - small.height
     return Panel(
-        panel.data, panel.seats, height, width, panel.start, height, rows, panel.i, panel.j
-    )
+        room.data + top * (8 * room.width), room.seats + top, small.height, small.width,
+        small.start, small.stop, rows, room.i, room.j,
+    )  # fmt: skip
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""The two rank-one updates of a panel, from which all selections and factorizations are made."""
+"""The passes over a panel from which all selections and factorizations are made."""
 
 import triton
 import triton.language as tl
@@ -16,7 +16,7 @@ from .quaternions import (
     summed,
     where,
 )
-from .scores import argmax, no_best, running_best
+from .scores import Best, argmax, no_best, running_best
 
 
 @triton.jit
@@ -103,6 +103,27 @@ def exchange(
             largest = running_best(largest, sizes, i * panel.width + j)
     tl.debug_barrier()
     return argmax(largest.score, largest.place), tl.max(peak)
+
+
+@triton.jit
+def times_inverse(panel: Panel, core: Panel, turn: tl.tensor, k: tl.tensor) -> Best:
+    """Turn 1 becomes turn 0 times the B⁻¹ in the rows from k on of ``core``, in its ``turn``.
+
+    Returns the largest coefficient.
+    """
+    zero = zero_tile(panel)
+    largest = no_best(zero)
+    for top in range(panel.start, panel.stop, panel.i.shape[0]):
+        i, seats = top + panel.i, read_seats(panel, top)
+        for left in range(0, panel.width, panel.j.shape[1]):
+            j, tile = left + panel.j, real(zero)
+            for t in range(k):
+                tile = add_product(tile, read_column(panel, 0, top, t), read(core, turn, k + t, j))
+            tile = replaced(tile, seats >= 0, (j == seats).to(zero.dtype))
+            write(panel, 1, i, j, tile)
+            largest = running_best(largest, squares(tile), i * panel.width + j)
+    tl.debug_barrier()
+    return argmax(largest.score, largest.place)
 
 
 @triton.jit

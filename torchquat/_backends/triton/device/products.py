@@ -66,23 +66,20 @@ def multiply(
     Unit u times unit v is ± unit u xor v.
     """
     item, i, j, component = _own_tile(out, ROWS, WIDTH)
-    left, right, p = view(lefts, item), view(rights, item), tl.arange(0, 16)
+    left, right = view(lefts, item), view(rights, item)
     total = load_components(view(addends, item), i, j, component)
     for u in range(left.first_component, 4):
         v = u ^ component
         sign = tl.where((u > 0) & (v > 0) & (v != u % 3 + 1), -1, 1)
-        # The addresses cost as much as the arithmetic, so they are only moved on in the loop.
         at_left, in_left = places_of(left, i, 0, u)
         at_right, in_right = places_of(right, 0, j, v)
-        at_left += p[None, :] * left.column_stride
-        at_right += p[:, None] * right.row_stride
-        for remaining in range(left.columns, 0, -16):
-            a = tl.load(at_left, in_left & (p < remaining)[None, :], 0) * factor_of(left, u)
-            b = tl.load(at_right, in_right & (p < remaining)[:, None], 0)
-            b *= sign * factor_of(right, v)
+        for start in range(0, left.columns, 16):
+            p = start + tl.arange(0, 16)
+            inside = p < left.columns
+            a = tl.load(at_left + (p * left.column_stride)[None, :], in_left & inside[None, :], 0)
+            b = tl.load(at_right + (p * right.row_stride)[:, None], in_right & inside[:, None], 0)
+            a, b = a * factor_of(left, u), b * (sign * factor_of(right, v))
             total = tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
-            at_left += 16 * left.column_stride
-            at_right += 16 * right.row_stride
     store_components(view(out, item, True), i, j, component, total)
 
 
