@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.pixels import as_signed, to_unit_range
-from .._kernels.runtime.internals import register_collation
+from .._kernels.runtime.internals import default_collate_fn_map
 from .._results import Result
 
 _AXES_OF_ONE_IMAGE = {"C": 3, "U": 3, "R": 3, "rows": 1, "cols": 1}
@@ -110,4 +110,4 @@ def _collate(items: Sequence[CompressedImage], **_: Any) -> CompressedImage:
     return items[0]._with_tensors(stacked)
 
 
-register_collation(CompressedImage, _collate)
+default_collate_fn_map[CompressedImage] = _collate

@@ -188,8 +188,3 @@ class ModuleWithConversion(torch.nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(lambda tensor: self._convert(fn, tensor), recurse)
-
-
-def register_collation(kind: type, collate: Callable[..., Any]) -> None:
-    """Teach ``default_collate`` a type, through the table that its documentation names."""
-    torch.utils.data._utils.collate.default_collate_fn_map[kind] = collate
