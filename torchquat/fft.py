@@ -1,8 +1,12 @@
-"""Quaternion Fourier transforms, with the arguments of ``torch.fft``.
+"""Quaternion Fourier transforms, which take the arguments of ``torch.fft`` and two more.
 
-Along one dimension of length N, ``side="left"`` gives Σₙ exp(−2π μ k n / N) xₙ, and ``"right"`` has
-the exponential after xₙ. μ is ``axis``: a pure ``QuaternionTensor`` or its three numbers, scaled
-to modulus 1. By default it is i, so a real or complex input gives what ``torch.fft`` gives.
+``axis`` is the imaginary unit μ that takes the place of the complex i. Give a pure quaternion (one
+with no real part) or its three numbers x, y, z, and it is scaled to modulus 1. The default is i,
+so a real or complex input gives the same values as ``torch.fft``.
+
+``side`` says on which side the exponential multiplies, since the order of factors matters. Along a
+dimension of length N, ``"left"`` gives Σₙ exp(−2π μ k n / N) xₙ, and ``"right"`` gives
+Σₙ xₙ exp(−2π μ k n / N).
 """
 
 import math
@@ -119,7 +123,16 @@ def fft(
     axis: _Axis = None,
     side: str = "left",
 ) -> QuaternionTensor:
-    """The transform along ``dim``, with exp(−2π ``axis`` k n / N) on the given ``side``.
+    """Compute the quaternion Fourier transform along one dimension.
+
+    Args:
+        input: A ``QuaternionTensor``, or a real or complex tensor.
+        n: The length of the signal. The input is cut or padded with zeros to this length.
+        dim: The dimension to transform.
+        norm: ``"backward"`` (the default), ``"forward"`` or ``"ortho"``, as in ``torch.fft``.
+        axis: The imaginary unit μ in exp(−2π μ k n / N), as a quaternion with no real part or as
+            its three numbers. It is scaled to modulus 1. The default is i.
+        side: Whether the exponential multiplies the input from the ``"left"`` or the ``"right"``.
 
     >>> x = torch.tensor([0.0, 1, 0, 0])
     >>> tq.fft.fft(x, axis=(0, 1, 0)).components[:, 2]
@@ -138,7 +151,7 @@ def ifft(
     axis: _Axis = None,
     side: str = "left",
 ) -> QuaternionTensor:
-    """The inverse of ``fft`` with the same ``norm``, ``axis`` and ``side``.
+    """Compute the inverse of ``fft``. Pass the same ``norm``, ``axis`` and ``side``.
 
     >>> x = tq.randn(6)
     >>> torch.allclose(tq.fft.ifft(tq.fft.fft(x, side="right"), side="right"), x, atol=1e-5)
@@ -157,7 +170,10 @@ def fft2(
     axis: _Axis = None,
     side: str = "left",
 ) -> QuaternionTensor:
-    """``fft`` along two dimensions. For colour images the usual axis is grey, (1, 1, 1).
+    """Compute the quaternion Fourier transform along two dimensions.
+
+    ``s`` gives the size of the signal in each of them, and the other arguments are as in ``fft``.
+    For colour images the usual ``axis`` is the grey direction, ``(1, 1, 1)``.
 
     >>> A = tq.from_rgb(torch.rand(3, 4, 6))
     >>> torch.allclose(tq.fft.fft2(A, axis=(1, 1, 1))[0, 0], A.sum())
@@ -176,7 +192,7 @@ def ifft2(
     axis: _Axis = None,
     side: str = "left",
 ) -> QuaternionTensor:
-    """The inverse of ``fft2`` with the same ``norm``, ``axis`` and ``side``.
+    """Compute the inverse of ``fft2``. Pass the same ``norm``, ``axis`` and ``side``.
 
     >>> A = tq.randn(4, 6)
     >>> torch.allclose(tq.fft.ifft2(tq.fft.fft2(A)), A, atol=1e-5)
@@ -195,7 +211,10 @@ def fftn(
     axis: _Axis = None,
     side: str = "left",
 ) -> QuaternionTensor:
-    """``fft`` along the dimensions ``dim``: by default the last ``len(s)``, or all.
+    """Compute the quaternion Fourier transform along any number of dimensions.
+
+    ``s`` gives the size of the signal in each of the dimensions ``dim``. By default these are the
+    last ``len(s)`` dimensions, or all of them without ``s``. The other arguments are as in ``fft``.
 
     >>> tq.fft.fftn(tq.randn(2, 3, 4), s=(5, 6)).shape
     torch.Size([2, 5, 6])
@@ -213,7 +232,7 @@ def ifftn(
     axis: _Axis = None,
     side: str = "left",
 ) -> QuaternionTensor:
-    """The inverse of ``fftn`` with the same ``norm``, ``axis`` and ``side``.
+    """Compute the inverse of ``fftn``. Pass the same ``norm``, ``axis`` and ``side``.
 
     >>> A = tq.randn(2, 3, 4)
     >>> torch.allclose(tq.fft.ifftn(tq.fft.fftn(A)), A, atol=1e-5)
@@ -223,7 +242,7 @@ def ifftn(
 
 
 def fftshift(input: Tensor, dim: _Ints = None) -> QuaternionTensor:
-    """Move the zero frequency to the middle of the dimensions ``dim``, by default all.
+    """Move the zero frequency to the middle of the dimensions ``dim``, by default all of them.
 
     >>> tq.fft.fftshift(torch.arange(3)).real
     tensor([2., 0., 1.])
@@ -233,7 +252,7 @@ def fftshift(input: Tensor, dim: _Ints = None) -> QuaternionTensor:
 
 
 def ifftshift(input: Tensor, dim: _Ints = None) -> QuaternionTensor:
-    """The inverse of ``fftshift``.
+    """Undo ``fftshift``, moving the zero frequency back to the start of the dimensions ``dim``.
 
     >>> tq.fft.ifftshift(torch.arange(3)).real
     tensor([1., 2., 0.])

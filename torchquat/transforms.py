@@ -1,4 +1,7 @@
-"""CUR as a torchvision v2 transform. Needs the ``vision`` extra."""
+"""CUR approximation as a torchvision v2 transform, for data augmentation.
+
+This module needs torchvision, which the ``vision`` extra installs.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,16 +31,22 @@ def _is_picture(value: object) -> bool:
 
 
 class CUR(v2.Transform):
-    """Replace images by their CUR approximations; masks, boxes and labels pass through.
+    """A transform that replaces each image by a low-rank approximation.
 
-    It takes PIL images, and tensors ``(..., C, H, W)`` or gray ``(H, W)``, and returns the same
-    kind. Integer pixels are clamped and rounded; floats are not clamped.
+    The image is rebuilt from some of its own rows and columns, as in ``torchquat.nn.CUR``. Masks,
+    bounding boxes and labels pass through unchanged.
+
+    It accepts PIL images, tensors ``(..., C, H, W)`` and gray tensors ``(H, W)``, and returns the
+    same kind. Integer pixels are clamped and rounded. Floating-point pixels aren't clamped.
 
     Args:
-        rank: a number, or ``(low, high)`` to draw one for each call from torch's global generator,
-            both ends included.
-        method, core, generator: as in ``torchquat.nn.CUR``. In a ``DataLoader`` worker the global
-            generator, which the loader seeds for each worker and epoch, stands in for yours.
+        rank: The number of rows and of columns to keep. A pair ``(low, high)`` draws a rank for
+            each call from torch's global generator, with both ends included.
+        method: How the rows and columns are selected, as in ``torchquat.nn.CUR``.
+        core: ``"projection"`` or ``"cross"``, as in ``torchquat.nn.CUR``.
+        generator: The source of random indices, as in ``torchquat.nn.CUR``. In a ``DataLoader``
+            worker the global generator is used in its place, because the loader seeds that one
+            differently for each worker and epoch.
 
     >>> transform = tq.transforms.CUR(rank=(2, 8))
     >>> transform(torch.zeros(3, 16, 16, dtype=torch.uint8)).dtype
@@ -64,6 +73,7 @@ class CUR(v2.Transform):
         self.method, self.core, self.generator = method, core, generator
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        """Choose the rank for one call. torchvision calls this once for all of a call's inputs."""
         low, high = self.rank
         return {"rank": low if low == high else int(torch.randint(low, high + 1, ()))}
 
@@ -74,6 +84,7 @@ class CUR(v2.Transform):
         return self.generator
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        """Approximate one image at the chosen rank. torchvision calls this for each image."""
         layer = nn.CUR(
             params["rank"], method=self.method, core=self.core, generator=self._generator()
         )

@@ -56,15 +56,18 @@ def inpaint(
     rounds: int = 11,
     progress: Callable[[int, int], object] | None = None,
 ) -> Tensor:
-    """Fill an image ``(..., 3, H, W)`` wherever the boolean ``known`` ``(..., H, W)`` is false.
+    """Fill in the missing pixels of a photograph, using similar patches nearby.
 
-    It suits scattered pixels, scratches and overlaid text; the middle of a wide hole comes out
-    smooth. The result has the image's dtype, its known pixels unchanged, and the others within
-    their range. What lies in the holes is never read. There is no gradient.
+    It works well on scattered pixels, scratches and overlaid text. The middle of a wide hole comes
+    out smooth. The result has the shape and dtype of the image. The known pixels are unchanged, and
+    the filled ones stay within their range of values. The result has no gradient.
 
     Args:
-        rounds: how often every hole is predicted anew. The time is proportional to it.
-        progress: called as ``progress(done, total)`` while the work goes, and last with both equal.
+        image: A tensor ``(..., 3, H, W)``. The values of its missing pixels are never read.
+        known: A boolean mask ``(..., H, W)`` that is true at the pixels to keep.
+        rounds: How many times each missing pixel is predicted. The time is proportional to it.
+        progress: A function that is called as ``progress(done, total)`` during the work. In the
+            last call both numbers are equal.
 
     >>> ramp = torch.linspace(0, 1, 32).expand(3, 32, 32)
     >>> known = torch.rand(32, 32) < 0.5

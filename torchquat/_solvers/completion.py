@@ -16,10 +16,15 @@ from .alternating_least_squares import complete_matrices
 
 @dataclass(frozen=True)
 class CompletionResult(Result):
-    """The fit as an SVD: ``U`` ``(..., m, k)``, ``S`` ``(..., k)``, ``Vh`` ``(..., k, n)``.
+    """The result of ``complete``: the fitted matrix of rank k, as a singular value decomposition.
 
-    ``residual`` is the error on the known entries, relative to their norm. It, ``iterations`` and
-    ``converged`` are ``(...)``.
+    Attributes:
+        U: The left singular vectors ``(..., m, k)``.
+        S: The singular values ``(..., k)``.
+        Vh: The conjugate transpose of the right singular vectors, ``(..., k, n)``.
+        iterations: The number of sweeps made for each matrix, ``(...)``.
+        residual: The error on the known entries, relative to their norm, ``(...)``.
+        converged: Whether each fit met the stopping rule of ``complete``, ``(...)``.
 
     >>> result = tq.complete(tq.randn(9, 1) @ tq.randn(1, 7), torch.rand(9, 7) < 0.9, 1)
     >>> result.U.shape, result.converged
@@ -34,7 +39,7 @@ class CompletionResult(Result):
     converged: Tensor
 
     def reconstruct(self) -> Tensor:
-        """The whole matrix ``(..., m, n)``: the fit, at the known entries too."""
+        """Return the fitted matrix ``(..., m, n)``. Its known entries are fitted values too."""
         return (self.U * self.S[..., None, :]) @ self.Vh
 
 
@@ -42,17 +47,22 @@ class CompletionResult(Result):
 def complete(
     A: Tensor, known: Tensor, rank: int, *, rtol: float | None = None, max_iter: int = 500
 ) -> CompletionResult:
-    """A matrix of at most ``rank`` that fits A ``(..., m, n)`` where the boolean ``known`` holds.
+    """Fill in the missing entries of a matrix, by fitting a low-rank matrix to the known ones.
 
-    The other entries are never read, and a row or column with nothing known comes out zero.
-    ``converged`` says that the residual is at most ``rtol``, or, where A has noise or a higher
-    rank, that the least-squares fit is stationary to ``rtol``. A fit is A itself only if enough is
-    known: at the least rank·(m + n − rank) entries, and ``rank`` in every row and column. There is
-    no gradient. For photographs use ``inpaint``.
+    The fit has converged when its relative error on the known entries is at most ``rtol``. If A is
+    noisy or has a higher rank, it has also converged when the least-squares fit is stationary to
+    within ``rtol``.
+
+    To recover A itself, you need at least rank·(m + n − rank) known entries, and at least ``rank``
+    in every row and column. A row or column with no known entry comes out as zero. The result has
+    no gradient. For photographs, use ``inpaint`` instead.
 
     Args:
-        rtol: 1e-10 for float64 and 1e-5 for float32 by default.
-        max_iter: the budget of sweeps over both factors.
+        A: A quaternion matrix ``(..., m, n)``. Its unknown entries are never read.
+        known: A boolean mask ``(..., m, n)`` that is true at the known entries.
+        rank: The largest rank that the fit may have.
+        rtol: The relative tolerance. The default is 1e-10 for float64 and 1e-5 for float32.
+        max_iter: The largest number of sweeps. Each sweep updates both factors of the fit.
 
     >>> A = tq.randn(40, 2, dtype=torch.float64) @ tq.randn(2, 30, dtype=torch.float64)
     >>> result = tq.complete(A, torch.rand(40, 30) < 0.5, 2)

@@ -20,10 +20,16 @@ _BASIS_SIZE = 2**18
 
 @dataclass(frozen=True)
 class GMRESResult(Result):
-    """The ``solution``, and for each right-hand side ``iterations``, ``residual``, ``converged``.
+    """The result of ``gmres``.
 
-    ``residual`` is ‖b − A x‖ / ‖b‖ for the x that is returned, and ``converged`` says that it is at
-    most ``rtol``. These three are ``(...)`` for a vector b, else ``(..., p)``.
+    The last three fields have one entry for each right-hand side. Their shape is ``(...)`` if b is
+    a vector, and ``(..., p)`` if it has p columns.
+
+    Attributes:
+        solution: The solution x.
+        iterations: The number of steps taken.
+        residual: The relative residual ‖b − A x‖ / ‖b‖ of the x that is returned.
+        converged: Whether ``residual`` is at most ``rtol``.
 
     >>> result = tq.gmres(2 * tq.eye(5), tq.randn(5, 2))
     >>> result.iterations, result.converged
@@ -47,19 +53,21 @@ def gmres(
     restart: int | None = None,
     preconditioner: Matrix | Product | None = None,
 ) -> GMRESResult:
-    """Restarted GMRES for A x = b, with A ``(..., n, n)`` and b ``(..., n)`` or ``(..., n, p)``.
+    """Solve a square system A x = b by restarted GMRES, which only needs products with A.
 
-    A is dense, a ``SparseMatrix``, or a function x → A x. A function needs b to be ``(n,)`` or
-    ``(..., n, p)``, and takes and returns that shape. It stops when ‖b − A x‖ ≤ rtol ‖b‖, or when a
-    whole cycle gains nothing, and returns the best x that it met. The solution has no gradient.
+    It stops when ‖b − A x‖ ≤ rtol ‖b‖, when a whole cycle between two restarts makes no progress,
+    or after ``max_iter`` steps. It returns the best x that it found. The solution has no gradient.
 
     Args:
-        rtol: 1e-10 for float64 and 1e-5 for float32 by default.
-        max_iter: the budget of steps for each right-hand side, over all cycles.
-        restart: the steps of a cycle, and so the vectors in memory. By default it is n up to
-            n = 512, and falls to 30 for a large n.
-        preconditioner: an M near A⁻¹, in any of A's forms. It acts from the right, so the residual
-            stays that of A x = b.
+        A: A dense matrix ``(..., n, n)``, a ``SparseMatrix``, or a function x → A x.
+        b: A vector ``(..., n)``, or p right-hand sides ``(..., n, p)``. If A is a function, b must
+            be ``(n,)`` or ``(..., n, p)``, and the function takes and returns that shape.
+        rtol: The relative tolerance. The default is 1e-10 for float64 and 1e-5 for float32.
+        max_iter: The largest number of steps for each right-hand side, over all cycles.
+        restart: The number of steps in a cycle, each of which keeps one vector in memory. The
+            default is n up to n = 512, and falls to 30 as n grows.
+        preconditioner: A matrix that is close to A⁻¹, in any of the forms that A may have. It is
+            applied on the right of A, so the residual is still that of A x = b.
 
     >>> A = tq.randn(50, 50, dtype=torch.float64) + 30 * tq.eye(50)
     >>> x = tq.randn(50, dtype=torch.float64)

@@ -21,9 +21,16 @@ from .system import Map, Matrix, Product, System, check_kind
 
 @dataclass(frozen=True)
 class LSQRResult(Result):
-    """The ``solution``, and for each right-hand side ``iterations``, ``residual``, ``converged``.
+    """The result of ``lsqr``.
 
-    ``residual`` is ‖b − A x‖ / ‖b‖. These three are ``(...)`` for a vector b, else ``(..., p)``.
+    The last three fields have one entry for each right-hand side. Their shape is ``(...)`` if b is
+    a vector, and ``(..., p)`` if it has p columns.
+
+    Attributes:
+        solution: The solution x.
+        iterations: The number of steps taken.
+        residual: The relative residual ‖b − A x‖ / ‖b‖.
+        converged: Whether the stopping rule of ``lsqr`` was met.
 
     >>> result = tq.lsqr(tq.randn(100, 5), tq.randn(100, 2))
     >>> result.solution.shape, result.converged
@@ -89,21 +96,28 @@ def lsqr(
     rtol: float | None = None,
     max_iter: int = 500,
 ) -> LSQRResult:
-    """Minimize ‖A x − b‖ by LSQR, for A ``(..., m, n)`` and b ``(..., m)`` or ``(..., m, p)``.
+    """Find the x that minimizes ‖A x − b‖ by LSQR, which only needs products with A and Aᴴ.
 
-    A is dense, a ``SparseMatrix``, or the pair of functions x → A x and y → Aᴴ y. Functions need b
-    to be ``(m,)`` or ``(..., m, p)``, and take and return that shape, with n rows for x.
+    Let r = b − A x, and let T be the preconditioner. The iteration has converged when one of two
+    conditions holds, or when only rounding error is left in it:
 
-    It stops when ‖r‖ ≤ rtol ‖b‖, or ‖(A T)ᴴ r‖ ≤ rtol ‖A T‖ ‖r‖, or either is down to rounding.
-    The second must also hold with the columns of A T brought to one length.
-    The solution has no gradient; that of ``torch.linalg.lstsq`` has.
+    - ‖r‖ ≤ rtol ‖b‖, so x solves the system.
+    - ‖(A T)ᴴ r‖ ≤ rtol ‖A T‖ ‖r‖, so no other x fits better. This must also hold after the columns
+      of A T are scaled to the same norm.
+
+    The solution has no gradient. If you need one, use ``torch.linalg.lstsq``.
 
     Args:
-        preconditioner: a method of ``torchquat.preconditioner``, a result of it, any invertible
-            T ``(..., n, n)`` in one of A's forms, or None. The methods need a tall dense A of full
-            rank. "auto" is "rect_maxvol" for such an A, and None for any other.
-        rtol: 1e-12 for float64 and 1e-6 for float32 by default.
-        max_iter: the budget of each right-hand side; see ``converged``.
+        A: A dense matrix ``(..., m, n)``, a ``SparseMatrix``, or a pair of functions x → A x and
+            y → Aᴴ y, where Aᴴ is the conjugate transpose.
+        b: A vector ``(..., m)``, or p right-hand sides ``(..., m, p)``. With functions, b must be
+            ``(m,)`` or ``(..., m, p)``. They take and return that layout, with n rows for x.
+        preconditioner: The name of a method of ``torchquat.preconditioner``, a result of that
+            function, an invertible T ``(..., n, n)`` in any of the forms that A may have, or None.
+            The named methods need a tall dense A of full rank. ``"auto"`` uses ``"rect_maxvol"``
+            for such an A, and no preconditioner for any other.
+        rtol: The relative tolerance. The default is 1e-12 for float64 and 1e-6 for float32.
+        max_iter: The largest number of steps for each right-hand side.
 
     >>> A, x = tq.randn(100, 5, dtype=torch.float64), tq.randn(5, dtype=torch.float64)
     >>> result = tq.lsqr(A, A @ x)

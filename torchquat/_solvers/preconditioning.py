@@ -26,9 +26,13 @@ METHODS = ("rect_maxvol", "maxvol", "random", "norm")
 
 @dataclass(frozen=True)
 class Preconditioner(Result):
-    """T = ``matrix`` ``(..., n, n)``, built from ``rows`` ``(..., r)``, which -1 pads in a batch.
+    """The result of ``preconditioner``. You can pass it to ``lsqr`` for many right-hand sides.
 
-    ``triangle`` ``(..., n, n)`` is the R of A[rows] = Q R. T is R⁻¹, or for "maxvol" R⁻¹Qᴴ.
+    Attributes:
+        matrix: The preconditioner T, ``(..., n, n)``. It is R⁻¹, or R⁻¹Qᴴ for ``"maxvol"``.
+        rows: The indices ``(..., r)`` of the rows of A that T was built from. In a batch, shorter
+            selections are padded with -1.
+        triangle: The factor R ``(..., n, n)`` of the QR decomposition ``A[rows] = Q @ R``.
 
     >>> A = tq.randn(100, 5)
     >>> reusable = tq.preconditioner(A)
@@ -88,11 +92,20 @@ def preconditioner(
     row_count: int | None = None,
     generator: torch.Generator | None = None,
 ) -> Preconditioner:
-    """A T ``(..., n, n)`` that makes A T well-conditioned, for a full-rank tall A ``(..., m, n)``.
+    """Build a matrix T from selected rows of A, so that A T is well-conditioned.
 
-    The selected rows of A T have orthonormal columns, so σ_min(A T) ≥ 1. With "rect_maxvol", whose
-    bound is ``tau``, also κ(A T) ≤ √(n + (m − r) τ²). "maxvol" takes n rows B, and T = B⁻¹.
-    "random" and "norm" take ``row_count`` rows, by default 2n. T has no gradient.
+    ``lsqr`` then converges in fewer steps. T makes the columns of the selected rows of A T
+    orthonormal, so the smallest singular value of A T is at least 1. If ``"rect_maxvol"`` selects r
+    rows, the condition number of A T is at most √(n + (m − r) τ²). T has no gradient.
+
+    Args:
+        A: A tall matrix ``(..., m, n)`` of full rank.
+        method: How the rows are selected. ``"rect_maxvol"`` adds rows until it meets ``tau``.
+            ``"maxvol"`` takes n rows, and T is their inverse. ``"random"`` takes rows at random,
+            and ``"norm"`` takes those with the largest norms.
+        tau: The bound τ of ``torchquat.rect_maxvol``, for that method.
+        row_count: The number of rows for ``"random"`` and ``"norm"``. The default is min(m, 2n).
+        generator: The source of the random numbers for ``"random"``.
 
     >>> A = tq.randn(200, 5) * torch.logspace(0, -4, 5)
     >>> bool(torch.linalg.cond(A @ tq.preconditioner(A).matrix) < 5)

@@ -56,10 +56,16 @@ def _checked_indices(indices: Any, shape: tuple[int, int], values: Tensor) -> Te
 
 
 class SparseMatrix:
-    """An m×n matrix with ``values`` ``(count,)`` at rows and columns ``indices`` ``(2, count)``.
+    """A sparse quaternion matrix, for products and for the solvers ``gmres`` and ``lsqr``.
 
-    Values at one place add up. They are copied, and gradients flow back to them. ``@`` takes a
-    dense tensor on either side, with any batch, and gives a ``QuaternionTensor``.
+    The operator ``@`` multiplies it by a dense vector, matrix or batch on either side, and returns
+    a ``QuaternionTensor``.
+
+    Args:
+        indices: The row and the column of each entry, ``(2, count)``.
+        values: The entries ``(count,)``. Values at the same position are added. They are copied,
+            and gradients flow back to them.
+        shape: The size ``(m, n)`` of the matrix.
 
     >>> i, j = tq.QuaternionTensor(torch.tensor([[0.0, 1, 0, 0], [0, 0, 1, 0]]))
     >>> A = tq.SparseMatrix([[0, 1], [1, 0]], torch.stack((i, j)), (2, 2))
@@ -91,7 +97,7 @@ class SparseMatrix:
 
     @classmethod
     def from_dense(cls, A: Tensor) -> "SparseMatrix":
-        """The entries of ``(m, n)`` that aren't zero.
+        """Build a sparse matrix from the nonzero entries of a dense matrix ``(m, n)``.
 
         >>> tq.SparseMatrix.from_dense(tq.eye(3))
         SparseMatrix(shape=(3, 3), entries=3, dtype=torch.float32, device='cpu')
@@ -106,9 +112,11 @@ class SparseMatrix:
     def from_scipy(
         cls, w: Any = None, x: Any = None, y: Any = None, z: Any = None
     ) -> "SparseMatrix":
-        """w + x i + y j + z k, from SciPy's sparse matrices of any format; None stands for zero.
+        """Build the matrix w + x i + y j + z k from SciPy sparse matrices of any format.
 
-        A complex w alone is a + bi. The dtype is float32 if all are single precision, else float64.
+        A part that is None counts as zero. The parts must be real, except that ``w`` may be complex
+        if it is the only one. The dtype is float32 if all parts are single precision, and float64
+        otherwise.
 
         >>> import scipy.sparse
         >>> tq.SparseMatrix.from_scipy(y=2 * scipy.sparse.eye(1)).to_dense()
@@ -135,36 +143,39 @@ class SparseMatrix:
 
     @property
     def shape(self) -> torch.Size:
+        """The size ``(m, n)`` of the matrix."""
         return torch.Size(self._pattern.shape)
 
     @property
     def dtype(self) -> torch.dtype:
+        """The real dtype of the components, float32 or float64."""
         return self._values.dtype
 
     @property
     def device(self) -> torch.device:
+        """The device that holds the matrix."""
         return self._values.device
 
     @property
     def mH(self) -> "SparseMatrix":
-        """The adjoint. It copies the values, so keep it for repeated products."""
+        """The conjugate transpose. Each access copies the values, so keep it if you reuse it."""
         return self._of(*sparse_adjoint(self._pattern, self._values))
 
     def indices(self) -> Tensor:
-        """A copy of the entries' rows and columns ``(2, count)``: distinct, and sorted by row."""
+        """Return a copy of the entries' positions ``(2, count)``, distinct and sorted by row."""
         return self._pattern.indices.clone()
 
     def values(self) -> QuaternionTensor:
-        """The entries ``(count,)``, in the order of ``indices()``: a view."""
+        """Return a view of the entries ``(count,)``, in the order of ``indices()``."""
         return QuaternionTensor(self._values)
 
     def to_dense(self) -> QuaternionTensor:
-        """The whole matrix ``(m, n)``."""
+        """Return the matrix as a dense ``QuaternionTensor`` ``(m, n)``."""
         zeros = self._values.new_zeros(*self.shape, 4)
         return QuaternionTensor(zeros.index_put(tuple(self._pattern.indices), self._values))
 
     def to(self, *args: Any, **kwargs: Any) -> "SparseMatrix":
-        """The matrix on another device or in another dtype, by the arguments of ``Tensor.to``."""
+        """Return the matrix on another device or in another dtype, as ``Tensor.to`` does."""
         values = _components(self.values().to(*args, **kwargs), "a SparseMatrix")
         if values.device == self.device:
             return self._of(self._pattern, values)
@@ -173,7 +184,7 @@ class SparseMatrix:
         )
 
     def detach(self) -> "SparseMatrix":
-        """A matrix that shares this one's memory, and is cut off from autograd."""
+        """Return a matrix that shares this one's memory, and is detached from autograd."""
         return self._of(self._pattern, self._values.detach())
 
     def _operands(self, other: Tensor, *, on_left: bool) -> list[Tensor]:

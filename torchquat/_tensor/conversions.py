@@ -18,10 +18,11 @@ from .operands import as_components, components_of
 
 @traceable
 def as_quaternion(x: Any) -> QuaternionTensor:
-    """A real or complex tensor, array or number as quaternions of the same shape.
+    """Convert a real or complex tensor, array or number to quaternions of the same shape.
 
-    A complex number becomes a + b i. Integers take the default dtype, and gradients flow to ``x``.
-    A ``QuaternionTensor`` is returned as it is. For components ``(..., 4)``, use the class itself.
+    A complex number becomes a + b i. Integers are converted to the default dtype, and gradients
+    flow back to ``x``. A ``QuaternionTensor`` is returned unchanged. If ``x`` holds components
+    ``(..., 4)``, use ``QuaternionTensor(x)`` instead.
 
     >>> tq.as_quaternion([1, 2 + 3j])
     quaternion([1+0i+0j+0k, 2+3i+0j+0k])
@@ -45,10 +46,14 @@ def as_quaternion(x: Any) -> QuaternionTensor:
 
 
 def from_rgb(image: Tensor | Image.Image) -> QuaternionTensor:
-    """An image ``(..., 3, H, W)`` as the pure quaternions R i + G j + B k, ``(..., H, W)``.
+    """Convert an RGB image to a quaternion matrix, in which each pixel is R i + G j + B k.
 
-    uint8 and uint16 values are scaled to [0, 1], in float32. A PIL image is read by the rules of
-    ``io.read_image``.
+    The result has shape ``(..., H, W)``. Its entries are pure, which means that their real part
+    is zero.
+
+    Args:
+        image: A tensor ``(..., 3, H, W)`` or a PIL image. uint8 and uint16 values are scaled to
+            [0, 1], in float32. A PIL image is read by the rules of ``torchquat.io.read_image``.
 
     >>> tq.from_rgb(torch.tensor([255, 0, 51], dtype=torch.uint8).view(3, 1, 1))
     quaternion([[0+1i+0j+0.2k]])
@@ -77,7 +82,10 @@ def _matrix_components(A: QuaternionTensor) -> Tensor:
 
 
 def to_rgb(A: QuaternionTensor) -> Tensor:
-    """The i, j and k parts of ``(..., H, W)`` as an image ``(..., 3, H, W)``: a view, unclamped.
+    """Convert a quaternion matrix ``(..., H, W)`` to an RGB image ``(..., 3, H, W)``.
+
+    The i, j and k parts become the channels, and the real part is dropped. The result is a view
+    of ``A``, and its values aren't clamped.
 
     >>> tq.to_rgb(tq.zeros(4, 5)).shape
     torch.Size([3, 4, 5])
@@ -92,7 +100,11 @@ def _regrouped(M: Tensor, grid: tuple[int, ...], block: tuple[int, ...]) -> Tens
 
 
 def to_complex(A: QuaternionTensor) -> Tensor:
-    """Φ(A) = [[X, Y], [−Ȳ, X̄]] for A = X + Y j: ``(..., m, n)`` to complex ``(..., 2m, 2n)``.
+    """Return the complex embedding Φ(A), a complex matrix that represents a quaternion matrix.
+
+    Write A = X + Y j, with complex X and Y. Then Φ(A) is the block matrix
+    ``[[X, Y], [−conj(Y), conj(X)]]``, which preserves sums and products. An input ``(..., m, n)``
+    gives a result ``(..., 2m, 2n)``.
 
     >>> tq.to_complex(tq.QuaternionTensor(torch.tensor([[[1.0, 2, 3, 4]]])))
     tensor([[ 1.+2.j,  3.+4.j],
@@ -104,9 +116,10 @@ def to_complex(A: QuaternionTensor) -> Tensor:
 
 
 def from_complex(M: Tensor) -> QuaternionTensor:
-    """The inverse of ``to_complex``: complex ``(..., 2m, 2n)`` to ``(..., m, n)``.
+    """Convert a complex embedding ``(..., 2m, 2n)`` back to a quaternion matrix ``(..., m, n)``.
 
-    Where M lacks Φ's structure, as after rounding, the result is the nearest quaternion matrix.
+    This is the inverse of ``to_complex``. If M doesn't have exactly the block structure of an
+    embedding, for example after rounding, the result is the nearest quaternion matrix.
 
     >>> A = tq.randn(2, 3)
     >>> torch.equal(tq.from_complex(tq.to_complex(A)), A)
@@ -122,9 +135,11 @@ def from_complex(M: Tensor) -> QuaternionTensor:
 
 
 def from_numpy(array: Any) -> QuaternionTensor:
-    """A float array ``(..., 4)``, or a numpy-quaternion array ``(...)``, as a QuaternionTensor.
+    """Convert a NumPy array to a ``QuaternionTensor``, sharing its memory where torch can.
 
-    Memory is shared where torch can share it.
+    Args:
+        array: A float array ``(..., 4)`` of the components w, x, y, z, or an array ``(...)`` of
+            the numpy-quaternion library.
 
     >>> tq.from_numpy(np.array([1.0, 2, 3, 4]))
     quaternion(1+2i+3j+4k, dtype=torch.float64)

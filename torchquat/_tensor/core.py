@@ -28,10 +28,15 @@ _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 class QuaternionTensor(Tensor):
-    """A tensor of quaternions, over a real tensor ``(..., 4)`` of components w, x, y, z.
+    """A tensor whose entries are quaternions, w + x i + y j + z k.
 
-    Nothing is copied, and gradients flow to ``components``. Shapes, indices and every ``dim=``
-    count quaternions. Torch functions take their quaternion meaning, or raise ``TypeError``.
+    It wraps a real tensor without copying it, and gradients flow back to that tensor. Shapes,
+    indices and every ``dim=`` count quaternions, so the axis of the four components is hidden.
+    A torch function either has its quaternion meaning or raises ``TypeError``. The order of the
+    factors in a product matters, as the example shows.
+
+    Args:
+        components: A floating-point tensor ``(..., 4)`` that holds w, x, y and z.
 
     >>> i, j = tq.QuaternionTensor(torch.tensor([[0.0, 1, 0, 0], [0, 0, 1, 0]]))
     >>> i * j
@@ -93,7 +98,7 @@ class QuaternionTensor(Tensor):
 
     @property
     def components(self) -> Tensor:
-        """The plain tensor ``(..., 4)`` of w, x, y, z."""
+        """The components w, x, y, z, as a real tensor ``(..., 4)`` that shares this memory."""
         is_settled = not (self._may_be_output or self._node_when_read)
         if is_settled and (torch.compiler.is_compiling() or not in_function_forward()):
             return self._components
@@ -116,7 +121,7 @@ class QuaternionTensor(Tensor):
 
     @property
     def real(self) -> Tensor:
-        """The scalar part ``(...)``, a view."""
+        """The real part w, as a view of shape ``(...)``. You can assign to it."""
         return self.components[..., 0]
 
     @real.setter
@@ -125,7 +130,7 @@ class QuaternionTensor(Tensor):
 
     @property
     def vector(self) -> Tensor:
-        """The vector part ``(..., 3)``, a view."""
+        """The vector part x, y, z, as a view of shape ``(..., 3)``. You can assign to it."""
         return self.components[..., 1:]
 
     @vector.setter
@@ -133,11 +138,15 @@ class QuaternionTensor(Tensor):
         self.components[..., 1:] = value
 
     def numpy(self, *, force: bool = False) -> np.ndarray:
-        """The components as an array ``(..., 4)``; ``force`` is that of ``Tensor.numpy``."""
+        """Return the components as a NumPy array ``(..., 4)``.
+
+        Args:
+            force: Detach the tensor and copy it to the CPU if necessary, as in ``Tensor.numpy``.
+        """
         return self.components.numpy(force=force)
 
     def tolist(self) -> list[Any]:
-        """The components as nested lists ``(..., 4)``."""
+        """Return the components as nested lists, with ``[w, x, y, z]`` for each quaternion."""
         return self.components.tolist()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

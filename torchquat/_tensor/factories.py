@@ -16,7 +16,7 @@ def zeros(
     device: Device = None,
     requires_grad: bool = False,
 ) -> QuaternionTensor:
-    """Zero quaternions of shape ``size``.
+    """Return a quaternion tensor of shape ``size`` that is filled with zeros.
 
     >>> tq.zeros(2)
     quaternion([0+0i+0j+0k, 0+0i+0j+0k])
@@ -32,7 +32,7 @@ def eye(
     device: Device = None,
     requires_grad: bool = False,
 ) -> QuaternionTensor:
-    """The identity matrix ``(n, n)``, or ``(n, m)``.
+    """Return the quaternion identity matrix, of shape ``(n, n)``, or ``(n, m)`` if m is given.
 
     >>> tq.eye(2).real
     tensor([[1., 0.],
@@ -49,9 +49,10 @@ def randn(
     device: Device = None,
     requires_grad: bool = False,
 ) -> QuaternionTensor:
-    """Standard normal quaternions of shape ``size``.
+    """Return a tensor of shape ``size`` that is filled with standard normal quaternions.
 
-    As for torch's complex numbers, E|q|² = 1: each component has variance 1/4.
+    Their mean squared modulus is 1, as for torch's complex numbers. So each of the four
+    components has a variance of 1/4.
 
     >>> tq.randn(3, 2, generator=torch.Generator().manual_seed(0)).shape
     torch.Size([3, 2])

@@ -1,7 +1,13 @@
-"""Quaternion linear algebra on ``(..., m, n)`` matrices, in float32 and float64.
+"""Linear algebra for quaternion matrices: factorizations, solvers, norms and eigenvalues.
 
-``torchquat.linalg.f(A)`` is what ``torch.linalg.f(A)`` calls for a ``QuaternionTensor``, with
-torch's arguments and result fields. Functions that torch has no name for are only here.
+A matrix is a ``QuaternionTensor`` of shape ``(..., m, n)``, in float32 or float64, where ``...``
+stands for any batch dimensions. Aᴴ is the conjugate transpose of A. A matrix is *Hermitian* if
+Aᴴ = A, and *unitary* if Aᴴ is its inverse. The *modulus* of a quaternion is its length, and a
+*plain* tensor is an ordinary real or complex one.
+
+A function that torch also has keeps torch's arguments and result fields, and you can call it
+either way: ``torch.linalg.svd(A)`` calls ``torchquat.linalg.svd(A)``. The other functions exist
+only here.
 """
 
 from torch.linalg import LinAlgError

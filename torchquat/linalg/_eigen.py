@@ -21,7 +21,11 @@ _NO_CONVERGENCE = "the iteration failed to converge"
 
 
 class Hessenberg(NamedTuple):
-    """``H`` and ``Q``, both ``(..., n, n)``: A = Q H Qᴴ.
+    """The result of ``hessenberg``: the factors of A = Q H Qᴴ.
+
+    Attributes:
+        H: A matrix ``(..., n, n)`` that is zero below its first subdiagonal.
+        Q: A unitary matrix ``(..., n, n)``.
 
     >>> tq.linalg.hessenberg(tq.randn(3, 3)).H[2, 0]
     quaternion(0+0i+0j+0k)
@@ -32,7 +36,11 @@ class Hessenberg(NamedTuple):
 
 
 class Schur(NamedTuple):
-    """``T`` and ``Z``, both ``(..., n, n)``: A = Z T Zᴴ.
+    """The result of ``schur``: the factors of A = Z T Zᴴ.
+
+    Attributes:
+        T: An upper triangular matrix ``(..., n, n)``, with the eigenvalues on its diagonal.
+        Z: A unitary matrix ``(..., n, n)``.
 
     >>> tq.linalg.schur(tq.eye(1) * -2j).T
     quaternion([[0+2i+0j+0k]])
@@ -49,9 +57,10 @@ def _constants(a: Tensor, function: str, *factors: Tensor) -> list[QuaternionTen
 
 @linalg()
 def hessenberg(A: Tensor) -> Hessenberg:
-    """``(H, Q)`` with A = Q H Qᴴ, a unitary Q, and H zero below its first subdiagonal.
+    """Reduce a square matrix ``(..., n, n)`` to Hessenberg form.
 
-    A is ``(..., n, n)``. There is no derivative.
+    Returns ``(H, Q)`` with A = Q H Qᴴ, where Q is unitary and H is zero below its first
+    subdiagonal. This function has no derivative.
 
     >>> A = tq.randn(4, 4)
     >>> H, Q = tq.linalg.hessenberg(A)
@@ -64,10 +73,11 @@ def hessenberg(A: Tensor) -> Hessenberg:
 
 @linalg()
 def schur(A: Tensor) -> Schur:
-    """``(T, Z)`` with A = Z T Zᴴ, a unitary Z and an upper triangular T, for ``(..., n, n)``.
+    """Compute the Schur decomposition of a square matrix ``(..., n, n)``.
 
-    T's diagonal holds the standard eigenvalues of ``eigvals``, in no particular order. There is
-    no derivative. An iteration that doesn't converge raises ``LinAlgError``.
+    Returns ``(T, Z)`` with A = Z T Zᴴ, where Z is unitary and T is upper triangular. The diagonal
+    of T holds the standard eigenvalues (see ``eigvals``), in no particular order. This function
+    has no derivative. It raises ``LinAlgError`` if its iteration doesn't converge.
 
     >>> A = tq.randn(4, 4)
     >>> T, Z = tq.linalg.schur(A)
@@ -113,11 +123,14 @@ def _eig(A: Tensor, function: str, with_vectors: bool) -> tuple[Tensor, Tensor |
 
 @linalg("linalg.eigvals")
 def eigvals(A: Tensor) -> Tensor:
-    """The standard right eigenvalues of ``(..., n, n)``: a plain complex ``(..., n)``.
+    """Compute the eigenvalues of a square matrix ``(..., n, n)``, as a complex tensor ``(..., n)``.
 
-    If A x = x λ, every u⁻¹ λ u is an eigenvalue too. The standard one of each such class is the
-    complex number with a nonnegative imaginary part. They come by ascending real part, and by
-    imaginary part where the real parts are equal to rounding.
+    These are right eigenvalues, which satisfy A x = x λ. If λ is one, then so is u⁻¹ λ u for every
+    nonzero quaternion u. Each such family contains one complex number with a nonnegative imaginary
+    part. That number is called the standard eigenvalue, and it is the one returned.
+
+    The values are sorted by ascending real part. Values whose real parts are equal up to rounding
+    are sorted by imaginary part.
 
     >>> q = tq.QuaternionTensor(torch.tensor([[[1.0, 0, -3, 4]]]))
     >>> torch.allclose(torch.linalg.eigvals(q), torch.tensor([1 + 5j]))
@@ -128,11 +141,15 @@ def eigvals(A: Tensor) -> Tensor:
 
 @linalg("linalg.eig")
 def eig(A: Tensor) -> Any:
-    """``(eigenvalues, eigenvectors)`` with A V = V diag(λ), for ``(..., n, n)``.
+    """Compute the eigenvalues and eigenvectors of a square matrix ``(..., n, n)``.
 
-    λ is as ``eigvals`` gives it, and V's columns have norm 1. They are dependent where A is
-    defective. The derivative needs simple eigenvalues, and a loss that doesn't change when a vector
-    is multiplied from the right by a unit: a complex one, or any where its eigenvalue is real.
+    Returns ``(eigenvalues, eigenvectors)``, or λ and V, with A V = V diag(λ). The eigenvalues are
+    those of ``eigvals``, and the columns of V have norm 1. If A can't be diagonalized, the columns
+    are linearly dependent.
+
+    The derivative exists only if no eigenvalue repeats. An eigenvector is defined only up to a
+    factor of modulus 1 on its right, so the loss must not depend on that factor. The factor is
+    complex, or any quaternion if the eigenvalue is real.
 
     >>> A = tq.randn(3, 3)
     >>> values, V = torch.linalg.eig(A)

@@ -19,11 +19,15 @@ from ._pivots import row_swaps
 
 @linalg("linalg.qr")
 def qr(A: Tensor, mode: str = "reduced") -> Any:
-    """``(Q, R)`` with A = Q R, for ``(..., m, n)`` and k = min(m, n).
+    """Compute the QR decomposition of a matrix ``(..., m, n)``.
 
-    Q ``(..., m, k)`` has orthonormal columns whatever A's rank; R ``(..., k, n)`` is upper
-    triangular with a real nonnegative diagonal. Mode "complete" makes Q square, and "r" leaves it
-    empty. The derivative needs A's first k columns independent.
+    Returns ``(Q, R)`` with A = Q R. Let k = min(m, n). Q is ``(..., m, k)`` and has orthonormal
+    columns, whatever the rank of A. R is ``(..., k, n)`` and upper triangular, with a real
+    nonnegative diagonal. The derivative exists only if the first k columns of A are independent.
+
+    Args:
+        mode: ``"reduced"`` gives the shapes above. ``"complete"`` makes Q square, and ``"r"``
+            leaves Q empty.
 
     >>> Q, R = torch.linalg.qr(tq.randn(5, 3))
     >>> torch.allclose(Q.mH @ Q, tq.eye(3), atol=1e-5)
@@ -37,7 +41,12 @@ def qr(A: Tensor, mode: str = "reduced") -> Any:
 
 
 class PivotedQR(NamedTuple):
-    """``Q`` ``(..., m, k)``, ``R`` ``(..., k, n)``, ``pivots`` ``(..., n)``: A[:, pivots] = Q R.
+    """The result of ``qr_pivoted``: the factors of ``A[:, pivots] = Q @ R``.
+
+    Attributes:
+        Q: A matrix ``(..., m, k)`` with orthonormal columns, where k = min(m, n).
+        R: An upper triangular matrix ``(..., k, n)``.
+        pivots: The indices ``(..., n)`` of the columns of A, in the order in which they were taken.
 
     >>> tq.linalg.qr_pivoted(tq.eye(3) * torch.tensor([1.0, 3.0, 2.0])).pivots
     tensor([1, 2, 0])
@@ -50,9 +59,11 @@ class PivotedQR(NamedTuple):
 
 @linalg()
 def qr_pivoted(A: Tensor, mode: str = "reduced") -> PivotedQR:
-    """QR of ``(..., m, n)`` with its columns in the order ``pivots`` ``(..., n)``.
+    """Compute the QR decomposition of a matrix ``(..., m, n)`` with column pivoting.
 
-    Each column is the farthest from those before it, so R's diagonal falls and shows the rank.
+    Returns ``(Q, R, pivots)`` with ``A[:, pivots] = Q @ R``. Each step takes the column that is
+    farthest from the span of those already taken. So the diagonal of R decreases, and reveals the
+    rank. ``mode`` is as in ``qr``.
 
     >>> A = tq.randn(5, 3)
     >>> Q, R, pivots = tq.linalg.qr_pivoted(A)
@@ -68,9 +79,11 @@ def qr_pivoted(A: Tensor, mode: str = "reduced") -> PivotedQR:
 
 @linalg("linalg.cholesky_ex")
 def cholesky_ex(A: Tensor, *, upper: bool = False, check_errors: bool = False) -> Any:
-    """``(L, info)`` of ``cholesky``, without waiting for the device.
+    """Compute the Cholesky factor like ``cholesky``, but report failure instead of raising.
 
-    ``info`` ``(...)`` is the order of the first leading minor that isn't positive definite, or 0.
+    Returns ``(L, info)``. ``info`` has shape ``(...)``, and is 0 on success. Otherwise it is the
+    size of the first leading block that isn't positive definite. With ``check_errors=True`` a
+    failure raises ``LinAlgError``, and the check waits for the device.
 
     >>> torch.linalg.cholesky_ex(-tq.eye(2)).info
     tensor(1, dtype=torch.int32)
@@ -86,9 +99,10 @@ def cholesky_ex(A: Tensor, *, upper: bool = False, check_errors: bool = False) -
 
 @linalg("linalg.cholesky")
 def cholesky(A: Tensor, *, upper: bool = False) -> QuaternionTensor:
-    """The lower triangular L with A = L Lᴴ, or Lᴴ if ``upper``, of a positive definite A.
+    """Compute the Cholesky factor of a Hermitian positive definite matrix ``(..., n, n)``.
 
-    A is Hermitian, ``(..., n, n)``; only the triangle of the result is read.
+    Returns the lower triangular L with A = L Lᴴ, and reads only the lower triangle of A. With
+    ``upper=True`` it returns Lᴴ, and reads only the upper triangle.
 
     >>> torch.linalg.cholesky(4 * tq.eye(1))
     quaternion([[2+0i+0j+0k]])
@@ -106,10 +120,12 @@ def _pivoted_lu(A: Tensor, pivot: bool, function: str) -> tuple[Tensor, Tensor, 
 
 @linalg("linalg.lu")
 def lu(A: Tensor, *, pivot: bool = True) -> Any:
-    """``(P, L, U)`` with A = P L U, for ``(..., m, n)`` and k = min(m, n).
+    """Compute the LU decomposition of a matrix ``(..., m, n)`` with partial pivoting.
 
-    P ``(..., m, m)`` permutes; L ``(..., m, k)`` has a unit diagonal and moduli of at most 1;
-    U is ``(..., k, n)``.
+    Returns ``(P, L, U)`` with A = P L U. Let k = min(m, n). P is a permutation matrix
+    ``(..., m, m)``. L is ``(..., m, k)`` and lower triangular, with ones on its diagonal and no
+    entry of modulus above 1. U is ``(..., k, n)`` and upper triangular. ``pivot=False`` isn't
+    supported.
 
     >>> A = tq.randn(4, 3)
     >>> P, L, U = torch.linalg.lu(A)
@@ -124,9 +140,11 @@ def lu(A: Tensor, *, pivot: bool = True) -> Any:
 
 @linalg("linalg.lu_factor")
 def lu_factor(A: Tensor, *, pivot: bool = True) -> Any:
-    """``(LU, pivots)`` for ``lu_solve``: both factors of ``lu`` in one ``(..., m, n)`` matrix.
+    """Compute the LU decomposition in the compact form that ``lu_solve`` takes.
 
-    ``pivots`` ``(..., k)`` are LAPACK's one-based row swaps. A zero pivot raises ``LinAlgError``.
+    Returns ``(LU, pivots)``. ``LU`` holds both triangular factors of ``lu`` in one matrix
+    ``(..., m, n)``. ``pivots`` has shape ``(..., min(m, n))``, and lists the row swaps as LAPACK
+    does, counting from 1. A zero pivot raises ``LinAlgError``.
 
     >>> torch.linalg.lu_factor(tq.eye(2).flip(0)).pivots
     tensor([2, 2], dtype=torch.int32)

@@ -28,11 +28,17 @@ def svd_lowrank(
     power_iterations: int = 2,
     generator: torch.Generator | None = None,
 ) -> Any:
-    """``(U, S, Vh)`` for the ``rank`` leading singular values of ``(..., m, n)``, in O(mn·rank).
+    """Approximate the ``rank`` largest singular values and their vectors by a randomized SVD.
 
-    The shapes are ``(..., m, rank)``, ``(..., rank)`` and ``(..., rank, n)``; note Vh, where
-    ``torch.svd_lowrank`` gives V. More ``oversampling`` and ``power_iterations`` help where the
-    values fall slowly. Without a ``generator`` the test matrix is the same on every call.
+    For A ``(..., m, n)`` it returns ``(U, S, Vh)``, with shapes ``(..., m, rank)``, ``(..., rank)``
+    and ``(..., rank, n)``. Note that ``torch.svd_lowrank`` returns V instead of Vh. The cost is
+    O(m n rank). If the singular values decay slowly, raise ``oversampling`` or
+    ``power_iterations`` for a more accurate result.
+
+    Args:
+        oversampling: How many random vectors to use beyond ``rank``.
+        power_iterations: How many rounds of multiplication by Aᴴ and A refine those vectors.
+        generator: The source of the random vectors. Without one, every call uses the same vectors.
 
     >>> A = tq.randn(40, 3) @ tq.randn(3, 30)
     >>> U, S, Vh = tq.linalg.svd_lowrank(A, 3)
@@ -53,7 +59,12 @@ def svd_lowrank(
 
 @dataclass(frozen=True)
 class NewtonSchulzResult(Result):
-    """``pinv`` ``(..., n, m)``; ``iterations`` and ``converged`` are ``(...)``.
+    """The result of ``newton_schulz_pinv``.
+
+    Attributes:
+        pinv: The pseudoinverse ``(..., n, m)``.
+        iterations: The number of steps taken for each matrix, ``(...)``.
+        converged: Whether each matrix met the stopping rule, ``(...)``.
 
     >>> result = tq.linalg.newton_schulz_pinv(tq.randn(6, 3))
     >>> result.pinv.shape, result.converged
@@ -69,10 +80,15 @@ class NewtonSchulzResult(Result):
 def newton_schulz_pinv(
     A: Tensor, *, rtol: float = 0.0, max_iter: int = MAX_ITERATIONS
 ) -> NewtonSchulzResult:
-    """The pseudoinverse of ``(..., m, n)`` by X ← 2X − X A X, in quaternion products alone.
+    """Compute the pseudoinverse of a matrix ``(..., m, n)`` with matrix products alone.
 
-    Each matrix stops when the part of A that X doesn't invert yet is below ``rtol``·‖A‖_F, or is
-    down to rounding. That takes about 2 log₂ κ + 6 steps, also where the rank is low.
+    This is the Newton–Schulz iteration, X ← 2X − X A X. It takes about 2 log₂ κ + 6 steps, where κ
+    is the condition number, and it also works for a matrix of low rank.
+
+    Args:
+        rtol: A matrix is done when the part of A that X doesn't invert yet is below ``rtol`` times
+            the Frobenius norm of A, or when only rounding error is left.
+        max_iter: The largest number of steps.
 
     >>> A = tq.randn(6, 2, dtype=torch.float64) @ tq.randn(2, 5, dtype=torch.float64)
     >>> result = tq.linalg.newton_schulz_pinv(A)

@@ -14,7 +14,7 @@ from ._solve import inv
 
 @linalg("linalg.matrix_exp", "matrix_exp")
 def matrix_exp(A: Tensor) -> QuaternionTensor:
-    """Σ Aᵏ / k! for ``(..., n, n)``.
+    """Compute the exponential Σ Aᵏ / k! of a square matrix ``(..., n, n)``.
 
     >>> torch.linalg.matrix_exp(tq.zeros(1, 1))
     quaternion([[1+0i+0j+0k]])
@@ -24,7 +24,7 @@ def matrix_exp(A: Tensor) -> QuaternionTensor:
 
 @linalg("linalg.matrix_power", "matrix_power")
 def matrix_power(A: Tensor, n: int) -> QuaternionTensor:
-    """Aⁿ for ``(..., m, m)`` and any integer ``n``.
+    """Raise a square matrix ``(..., m, m)`` to the integer power ``n``, which may be negative.
 
     >>> torch.linalg.matrix_power(2 * tq.eye(1), -2)
     quaternion([[0.25+0i+0j+0k]])

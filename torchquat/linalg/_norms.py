@@ -47,7 +47,10 @@ def vector_norm(
     *,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """The ``ord``-norm of the moduli along ``dim``, or of all entries; any shape.
+    """Compute a vector norm of the moduli of the entries, as a real tensor.
+
+    ``x`` may have any shape. ``ord`` is the order of the norm, as in torch. The norm is taken along
+    ``dim``, or over all entries by default.
 
     >>> torch.linalg.vector_norm(tq.QuaternionTensor(torch.ones(4, 4)))
     tensor(4.)
@@ -71,7 +74,11 @@ def matrix_norm(
     *,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """A norm ``(...)`` of ``(..., m, n)``: "fro", "nuc", ±1, ±2 or ±inf, as in torch.
+    """Compute a norm of a matrix ``(..., m, n)``, as a real tensor ``(...)``.
+
+    Args:
+        ord: ``"fro"``, ``"nuc"``, ±1, ±2 or ±inf, as in torch. ``"nuc"`` and ±2 are computed from
+            the singular values, and the others from the moduli of the entries.
 
     >>> torch.linalg.matrix_norm(tq.eye(3), "nuc")
     tensor(3.)
@@ -99,9 +106,10 @@ def norm(
     *,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """``vector_norm`` over one dimension, ``matrix_norm`` over two, by torch's rules.
+    """Compute a vector norm or a matrix norm, by torch's rules.
 
-    With neither ``ord`` nor ``dim`` it is the 2-norm of all entries, for any shape.
+    Over one dimension this is ``vector_norm``, and over two it is ``matrix_norm``. With neither
+    ``ord`` nor ``dim`` it is the 2-norm of all entries, for any shape.
 
     >>> torch.linalg.norm(tq.eye(4))
     tensor(2.)
@@ -150,7 +158,10 @@ def _normalize(input: Tensor, p: float = 2, dim: Dims = 1, eps: float = 1e-12) -
 
 @linalg("linalg.cond")
 def cond(A: Tensor, p: float | str | None = None) -> Tensor:
-    """The condition number ``(...)`` of ``(..., m, n)``: σ₁/σ_min, or ‖A‖ ‖A⁻¹‖ in the norm ``p``.
+    """Compute the condition number of a matrix ``(..., m, n)``, as a real tensor ``(...)``.
+
+    By default this is the largest singular value divided by the smallest. With ``p`` it is
+    ‖A‖ ‖A⁻¹‖ in that norm of ``matrix_norm``, and A must be square unless ``p`` is ±2.
 
     >>> torch.linalg.cond(tq.eye(2) * torch.tensor([1.0, 4.0]))
     tensor(4.)

@@ -17,9 +17,10 @@ from ._inputs import quaternions
 
 @implements("matmul", "linalg.matmul")
 def matmul(input: Tensor, other: Tensor) -> QuaternionTensor:
-    """The Hamilton product ``input @ other``, with torch's broadcasting and 1-D rules.
+    """Multiply two quaternion matrices, as ``input @ other`` does.
 
-    ``(..., m, k)`` by ``(..., k, n)`` gives ``(..., m, n)``.
+    Shapes ``(..., m, k)`` and ``(..., k, n)`` give ``(..., m, n)``. Broadcasting and 1-D arguments
+    follow the rules of ``torch.matmul``.
 
     >>> (tq.randn(5, 2, 3) @ tq.randn(3)).shape
     torch.Size([5, 2])
@@ -32,7 +33,9 @@ register_operator("matmul", matmul)
 
 @implements("linalg.vecdot")
 def vecdot(x: Tensor, y: Tensor, *, dim: int = -1) -> Tensor:
-    """Σ conj(xᵢ) yᵢ along ``dim``, with broadcasting: ``(..., n)`` twice gives ``(...)``.
+    """Compute the inner product Σ conj(xᵢ) yᵢ along ``dim``.
+
+    The arguments are broadcast. Two tensors ``(..., n)`` give a result ``(...)``.
 
     >>> x = tq.QuaternionTensor(torch.tensor([[1.0, 2, 0, 0], [0, 0, 2, 4]]))
     >>> torch.linalg.vecdot(x, x)
@@ -44,7 +47,9 @@ def vecdot(x: Tensor, y: Tensor, *, dim: int = -1) -> Tensor:
 
 @implements("linalg.multi_dot")
 def multi_dot(tensors: Sequence[Tensor]) -> Tensor:
-    """The product of two or more matrices in the cheapest order; the ends may be vectors.
+    """Multiply two or more matrices, grouping the products so that they cost the least.
+
+    The first and the last tensor may be vectors. The others must be 2-D.
 
     >>> torch.linalg.multi_dot([tq.randn(9, 2), tq.randn(2, 9), tq.randn(9)]).shape
     torch.Size([9])

@@ -51,9 +51,16 @@ def matrix_rank(
     atol: Tolerance = None,
     rtol: Tolerance = None,
 ) -> Tensor:
-    """How many singular values of ``(..., m, n)`` are above max(atol, rtol · σ₁): ``(...)``.
+    """Compute the numerical rank of a matrix ``(..., m, n)``, as an integer tensor ``(...)``.
 
-    ``rtol`` is eps · max(m, n) unless it or ``atol`` is given; ``tol`` means ``atol``.
+    It counts the singular values above max(atol, rtol · σ₁), where σ₁ is the largest one.
+
+    Args:
+        tol: Another name for ``atol``.
+        hermitian: Take A to be Hermitian, and read only its lower triangle.
+        atol: The absolute tolerance, by default 0.
+        rtol: The relative tolerance. The default is max(m, n) times the machine epsilon of the
+            dtype, or 0 if ``atol`` is positive.
 
     >>> torch.linalg.matrix_rank(tq.randn(6, 2) @ tq.randn(2, 5))
     tensor(2)
@@ -80,9 +87,10 @@ def pinv(
     atol: Tolerance = None,
     rtol: Tolerance = None,
 ) -> QuaternionTensor:
-    """The Moore–Penrose inverse ``(..., n, m)`` of ``(..., m, n)``.
+    """Compute the Moore–Penrose pseudoinverse ``(..., n, m)`` of a matrix ``(..., m, n)``.
 
-    The tolerances are those of ``matrix_rank``; ``rcond`` is another name for ``rtol``.
+    Singular values that don't exceed the tolerance count as zero. ``atol``, ``rtol`` and
+    ``hermitian`` are as in ``matrix_rank``, and ``rcond`` is another name for ``rtol``.
 
     >>> A = tq.randn(5, 2) @ tq.randn(2, 4)
     >>> torch.allclose(A @ torch.linalg.pinv(A) @ A, A, atol=1e-4)
@@ -96,11 +104,17 @@ def pinv(
 
 @linalg("linalg.lstsq")
 def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | None = None) -> Any:
-    """The X of least norm that minimizes ‖A X − B‖, on every device and for every ``driver``.
+    """Solve a least-squares problem: find the X that minimizes ‖A X − B‖.
 
-    A is ``(..., m, n)``, and B is ``(..., m, k)`` or ``(..., m)``. The fields are ``solution``,
-    ``residuals`` (the squared norms ``(..., k)``; empty unless m > n), ``rank`` and
-    ``singular_values``.
+    If several X do, it returns the one of least norm. The result has torch's fields ``solution``,
+    ``residuals``, ``rank`` and ``singular_values``. ``residuals`` holds the squared norm of each
+    column of A X − B, as ``(..., k)``. It is empty unless m > n.
+
+    Args:
+        A: A matrix ``(..., m, n)``.
+        B: The right-hand sides ``(..., m, k)``, or a vector ``(..., m)``.
+        rcond: The relative tolerance for the rank, like ``rtol`` in ``matrix_rank``.
+        driver: Any of torch's drivers. The result is the same for all of them, on every device.
 
     >>> A, x = tq.randn(6, 2), tq.randn(2)
     >>> torch.allclose(torch.linalg.lstsq(A, A @ x).solution, x, atol=1e-5)
@@ -139,11 +153,16 @@ def _following(a: Tensor, basis: Tensor, rtol: Tolerance) -> Tensor:
 
 @linalg()
 def null_space(A: Tensor, *, rtol: Tolerance = None) -> QuaternionTensor:
-    """Orthonormal columns N ``(..., n, n − rank)`` that span the solutions of A x = 0.
+    """Compute an orthonormal basis of the solutions of A x = 0.
 
-    ``rtol`` decides the rank of A ``(..., m, n)``, as in ``matrix_rank``. In a batch of different
-    ranks, the smaller spaces are padded with zero columns. The derivative is that at constant rank,
-    for a loss that depends on the space alone.
+    For A ``(..., m, n)``, the basis vectors are the columns of a matrix ``(..., n, n − rank)``. If
+    the ranks in a batch differ, the smaller bases are padded with zero columns.
+
+    The derivative assumes that the rank stays constant. The loss must depend only on the null
+    space, and not on which basis is returned.
+
+    Args:
+        rtol: The relative tolerance that decides the rank, as in ``matrix_rank``.
 
     >>> A = tq.randn(2, 5)
     >>> N = tq.linalg.null_space(A)

@@ -25,9 +25,10 @@ _SINGULAR = "the matrix is singular; pinv and lstsq take singular matrices"
 
 @linalg("linalg.inv_ex")
 def inv_ex(A: Tensor, *, check_errors: bool = False) -> Any:
-    """``(inverse, info)`` for ``(..., n, n)``: like ``inv``, but it raises only if asked to.
+    """Compute the inverse like ``inv``, but report a singular matrix instead of raising.
 
-    ``info`` is positive where a matrix is singular.
+    Returns ``(inverse, info)``. ``info`` has shape ``(...)``, and is positive where a matrix is
+    singular. With ``check_errors=True`` such a matrix raises ``LinAlgError``.
 
     >>> torch.linalg.inv_ex(tq.zeros(2, 2)).info
     tensor(1, dtype=torch.int32)
@@ -40,7 +41,9 @@ def inv_ex(A: Tensor, *, check_errors: bool = False) -> Any:
 
 @linalg("linalg.inv", "inverse")
 def inv(A: Tensor) -> QuaternionTensor:
-    """The two-sided inverse of ``(..., n, n)``. A singular A raises ``LinAlgError``.
+    """Compute the inverse of a square matrix ``(..., n, n)``.
+
+    It is the inverse from both sides: A A⁻¹ = A⁻¹ A = I. A singular matrix raises ``LinAlgError``.
 
     >>> A = tq.randn(3, 3, dtype=torch.float64)
     >>> torch.allclose(torch.linalg.inv(A) @ A, tq.eye(3, dtype=torch.float64))
@@ -51,7 +54,10 @@ def inv(A: Tensor) -> QuaternionTensor:
 
 @linalg("linalg.solve_ex")
 def solve_ex(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = False) -> Any:
-    """``(result, info)`` of ``solve``, which raises only if asked to; ``info`` is ``(...)``.
+    """Solve a square system like ``solve``, but report a singular matrix instead of raising.
+
+    Returns ``(result, info)``. ``info`` has shape ``(...)``, and is positive where a matrix is
+    singular. With ``check_errors=True`` such a matrix raises ``LinAlgError``.
 
     >>> torch.linalg.solve_ex(tq.eye(2), tq.randn(2)).info
     tensor(0, dtype=torch.int32)
@@ -72,9 +78,12 @@ def solve_ex(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = Fa
 
 @linalg("linalg.solve")
 def solve(A: Tensor, B: Tensor, *, left: bool = True) -> QuaternionTensor:
-    """X with A X = B, or with X A = B if not ``left``.
+    """Solve the square system A X = B for X. A singular matrix raises ``LinAlgError``.
 
-    A is ``(..., n, n)``; B is ``(..., n, k)`` (``(..., k, n)`` if not ``left``) or ``(..., n)``.
+    Args:
+        A: A matrix ``(..., n, n)``.
+        B: The right-hand sides ``(..., n, k)``, or a vector ``(..., n)``.
+        left: If false, solve X A = B instead. A matrix B is then ``(..., k, n)``.
 
     >>> A, b = tq.randn(3, 3, dtype=torch.float64), tq.randn(3, dtype=torch.float64)
     >>> torch.allclose(A @ torch.linalg.solve(A, b), b)
@@ -87,9 +96,14 @@ def solve(A: Tensor, B: Tensor, *, left: bool = True) -> QuaternionTensor:
 def solve_triangular(
     A: Tensor, B: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> QuaternionTensor:
-    """X with A X = B (X A = B if not ``left``), reading one triangle of A ``(..., n, n)``.
+    """Solve A X = B for X, where A is triangular.
 
-    B is ``(..., n, k)``, or ``(..., k, n)`` if not ``left``.
+    Args:
+        A: A matrix ``(..., n, n)``. Only one of its triangles is read.
+        B: The right-hand sides ``(..., n, k)``.
+        upper: Whether to read the upper triangle or the lower one.
+        left: If false, solve X A = B instead. B is then ``(..., k, n)``.
+        unitriangular: Take the diagonal of A to be all ones.
 
     >>> A, B = tq.randn(3, 3, dtype=torch.float64).triu(), tq.randn(3, 2, dtype=torch.float64)
     >>> torch.allclose(A @ torch.linalg.solve_triangular(A, B, upper=True), B)
@@ -103,7 +117,12 @@ def solve_triangular(
 
 @linalg("cholesky_solve")
 def cholesky_solve(input: Tensor, input2: Tensor, upper: bool = False) -> QuaternionTensor:
-    """X with A X = ``input`` ``(..., n, k)``, given A's Cholesky factor ``input2`` ``(..., n, n)``.
+    """Solve A X = B for X, given the Cholesky factor of A.
+
+    Args:
+        input: The right-hand sides B, ``(..., n, k)``.
+        input2: The factor ``(..., n, n)`` that ``cholesky`` returned.
+        upper: Whether that factor is upper triangular.
 
     >>> L = torch.linalg.cholesky(4 * tq.eye(1))
     >>> torch.cholesky_solve(tq.eye(1), L)
@@ -118,7 +137,11 @@ def cholesky_solve(input: Tensor, input2: Tensor, upper: bool = False) -> Quater
 
 @linalg("cholesky_inverse")
 def cholesky_inverse(input: Tensor, upper: bool = False) -> QuaternionTensor:
-    """A⁻¹, given A's Cholesky factor ``(..., n, n)``.
+    """Compute the inverse of a matrix, given its Cholesky factor.
+
+    Args:
+        input: The factor ``(..., n, n)`` that ``cholesky`` returned.
+        upper: Whether that factor is upper triangular.
 
     >>> torch.cholesky_inverse(2 * tq.eye(1))
     quaternion([[0.25+0i+0j+0k]])
@@ -170,9 +193,14 @@ def _on_either_side(factors: Tensor, order: Tensor, b: Tensor, left: bool, flip:
 def lu_solve(
     LU: Tensor, pivots: Tensor, B: Tensor, *, left: bool = True, adjoint: bool = False
 ) -> QuaternionTensor:
-    """X with A X = B (X A = B if not ``left``), given ``lu_factor`` of A ``(..., n, n)``.
+    """Solve A X = B for X, given the LU decomposition of A.
 
-    B is ``(..., n, k)``, or ``(..., k, n)`` if not ``left``. ``adjoint`` puts Aᴴ in A's place.
+    Args:
+        LU: The factors ``(..., n, n)`` that ``lu_factor`` returned.
+        pivots: The pivots ``(..., n)`` that ``lu_factor`` returned.
+        B: The right-hand sides ``(..., n, k)``.
+        left: If false, solve X A = B instead. B is then ``(..., k, n)``.
+        adjoint: Solve with the conjugate transpose Aᴴ in the place of A.
 
     >>> A, B = tq.randn(3, 3, dtype=torch.float64), tq.randn(3, 2, dtype=torch.float64)
     >>> LU, pivots = torch.linalg.lu_factor(A)

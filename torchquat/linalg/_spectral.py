@@ -32,11 +32,16 @@ def refuse_nested_forward_mode() -> None:
 
 @linalg("linalg.svd")
 def svd(A: Tensor, full_matrices: bool = True, *, driver: str | None = None) -> Any:
-    """``(U, S, Vh)`` with A = U diag(S) Vh, for ``(..., m, n)`` and k = min(m, n).
+    """Compute the singular value decomposition of a matrix ``(..., m, n)``.
 
-    S ``(..., k)`` is a plain tensor, in descending order. U and Vh are square, or ``(..., m, k)``
-    and ``(..., k, n)`` without ``full_matrices``. Each pair of vectors is defined up to a unit
-    quaternion, which a loss must not depend on. ``driver`` is accepted and has no effect.
+    Returns ``(U, S, Vh)`` with A = U diag(S) Vh. Let k = min(m, n). S is a real tensor ``(..., k)``
+    in descending order. Each pair of singular vectors is defined only up to a quaternion factor of
+    modulus 1, so a loss must not depend on that factor.
+
+    Args:
+        full_matrices: If true, U and Vh are square. Otherwise U is ``(..., m, k)`` and Vh is
+            ``(..., k, n)``.
+        driver: Accepted for compatibility with torch. It has no effect.
 
     >>> A = tq.randn(4, 3)
     >>> U, S, Vh = torch.linalg.svd(A, full_matrices=False)
@@ -49,7 +54,10 @@ def svd(A: Tensor, full_matrices: bool = True, *, driver: str | None = None) -> 
 
 @linalg("linalg.svdvals")
 def svdvals(A: Tensor, *, driver: str | None = None) -> Tensor:
-    """The singular values of ``(..., m, n)``, descending: a plain ``(..., min(m, n))``.
+    """Compute the singular values of a matrix ``(..., m, n)``.
+
+    They are returned in descending order, as a real tensor ``(..., min(m, n))``. ``driver`` has no
+    effect.
 
     >>> torch.linalg.svdvals(2 * tq.eye(2, 3))
     tensor([2., 2.])
@@ -69,10 +77,14 @@ def _lower_form(A: Tensor, UPLO: str, function: str) -> Tensor:
 
 @linalg("linalg.eigh")
 def eigh(A: Tensor, UPLO: str = "L") -> Any:
-    """``(eigenvalues, eigenvectors)`` with A = V diag(λ) Vᴴ, for a Hermitian ``(..., n, n)``.
+    """Compute the eigenvalues and eigenvectors of a Hermitian matrix ``(..., n, n)``.
 
-    λ ``(..., n)`` is a plain tensor, in ascending order. Only the triangle ``UPLO`` is read. Each
-    vector is defined up to a unit quaternion, which a loss must not depend on.
+    Returns ``(eigenvalues, eigenvectors)``, or λ and V, with A = V diag(λ) Vᴴ. The eigenvalues are
+    a real tensor ``(..., n)`` in ascending order. Each eigenvector is defined only up to a
+    quaternion factor of modulus 1, so a loss must not depend on that factor.
+
+    Args:
+        UPLO: ``"L"`` reads only the lower triangle of A, and ``"U"`` only the upper one.
 
     >>> A = tq.randn(3, 3)
     >>> values, V = torch.linalg.eigh(A + A.mH)
@@ -85,7 +97,9 @@ def eigh(A: Tensor, UPLO: str = "L") -> Any:
 
 @linalg("linalg.eigvalsh")
 def eigvalsh(A: Tensor, UPLO: str = "L") -> Tensor:
-    """The eigenvalues of a Hermitian ``(..., n, n)``, ascending: a plain ``(..., n)``.
+    """Compute the eigenvalues of a Hermitian matrix ``(..., n, n)``.
+
+    They are returned in ascending order, as a real tensor ``(..., n)``. ``UPLO`` is as in ``eigh``.
 
     >>> torch.linalg.eigvalsh(-tq.eye(2))
     tensor([-1., -1.])

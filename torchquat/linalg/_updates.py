@@ -33,9 +33,15 @@ def _scalar_inverse(d: Tensor, terms: Tensor, function: str) -> Tensor:
 
 @linalg()
 def sherman_morrison(inverse: Tensor, u: Tensor, v: Tensor) -> QuaternionTensor:
-    """(A + u vᴴ)⁻¹ = A⁻¹ − A⁻¹u (1 + vᴴA⁻¹u)⁻¹ vᴴA⁻¹, in O(n²).
+    """Update an inverse after a change of rank one: compute (A + u vᴴ)⁻¹ from A⁻¹.
 
-    ``inverse`` is A⁻¹ ``(..., n, n)``; ``u`` and ``v`` are ``(..., n)``.
+    The formula is A⁻¹ − A⁻¹u (1 + vᴴA⁻¹u)⁻¹ vᴴA⁻¹, which costs O(n²). If the updated matrix is
+    singular, it raises ``LinAlgError``.
+
+    Args:
+        inverse: A⁻¹, of shape ``(..., n, n)``.
+        u: A vector ``(..., n)``.
+        v: A vector ``(..., n)``.
 
     >>> e = tq.eye(1)[0]
     >>> tq.linalg.sherman_morrison(tq.eye(1), e, e)
@@ -53,9 +59,16 @@ def sherman_morrison(inverse: Tensor, u: Tensor, v: Tensor) -> QuaternionTensor:
 
 @linalg()
 def woodbury(inverse: Tensor, U: Tensor, C: Tensor, V: Tensor) -> QuaternionTensor:
-    """(A + U C V)⁻¹ = A⁻¹ − A⁻¹U (C⁻¹ + V A⁻¹U)⁻¹ V A⁻¹, in O(n²k). C may be singular.
+    """Update an inverse after a change of rank k: compute (A + U C V)⁻¹ from A⁻¹.
 
-    ``inverse`` is A⁻¹ ``(..., n, n)``; U is ``(..., n, k)``, C ``(..., k, k)``, V ``(..., k, n)``.
+    The formula is A⁻¹ − A⁻¹U (C⁻¹ + V A⁻¹U)⁻¹ V A⁻¹, which costs O(n²k). It is evaluated without
+    C⁻¹, so C may be singular.
+
+    Args:
+        inverse: A⁻¹, of shape ``(..., n, n)``.
+        U: A matrix ``(..., n, k)``.
+        C: A matrix ``(..., k, k)``.
+        V: A matrix ``(..., k, n)``.
 
     >>> one = tq.eye(1)
     >>> tq.linalg.woodbury(one, one, 3 * one, one)
@@ -93,9 +106,14 @@ def _replace_row(z: Tensor, index: int | Tensor, row: Tensor, function: str) -> 
 
 @linalg()
 def inv_replace_row(inverse: Tensor, index: int | Tensor, row: Tensor) -> QuaternionTensor:
-    """The inverse of A after ``A[index, :] = row``, in O(n²).
+    """Update the inverse of A after one row is replaced, as in ``A[index, :] = row``.
 
-    ``inverse`` is A⁻¹ ``(..., n, n)``, ``row`` is ``(..., n)``, ``index`` an int or ``(...)``.
+    This costs O(n²). If the updated matrix is singular, it raises ``LinAlgError``.
+
+    Args:
+        inverse: A⁻¹ before the change, of shape ``(..., n, n)``.
+        index: The row to replace: an int, or a tensor ``(...)`` with one index for each matrix.
+        row: The new row ``(..., n)``.
 
     >>> tq.linalg.inv_replace_row(tq.eye(2), 0, torch.tensor([2.0, 1.0])).real
     tensor([[ 0.5000, -0.5000],
@@ -109,9 +127,14 @@ def inv_replace_row(inverse: Tensor, index: int | Tensor, row: Tensor) -> Quater
 
 @linalg()
 def inv_replace_column(inverse: Tensor, index: int | Tensor, column: Tensor) -> QuaternionTensor:
-    """The inverse of A after ``A[:, index] = column``, in O(n²).
+    """Update the inverse of A after one column is replaced, as in ``A[:, index] = column``.
 
-    ``inverse`` is A⁻¹ ``(..., n, n)``, ``column`` is ``(..., n)``, ``index`` an int or ``(...)``.
+    This costs O(n²). If the updated matrix is singular, it raises ``LinAlgError``.
+
+    Args:
+        inverse: A⁻¹ before the change, of shape ``(..., n, n)``.
+        index: The column to replace: an int, or a tensor ``(...)`` with one index for each matrix.
+        column: The new column ``(..., n)``.
 
     >>> tq.linalg.inv_replace_column(tq.eye(1), 0, torch.tensor([4.0]))
     quaternion([[0.25+0i+0j+0k]])
@@ -124,10 +147,15 @@ def inv_replace_column(inverse: Tensor, index: int | Tensor, column: Tensor) -> 
 
 @linalg()
 def pinv_append_row(pseudoinverse: Tensor, row: Tensor) -> QuaternionTensor:
-    """The pseudoinverse ``(..., k, r + 1)`` of B with ``row`` ``(..., k)`` put below it, in O(rk).
+    """Update the pseudoinverse of an r×k matrix B after a row is appended below it.
 
-    ``pseudoinverse`` is B⁺ ``(..., k, r)``, and B must have full column rank. In the paper's
-    letters, ``row`` is aᴴ and the result is [B⁺ − c sᴴ/d, c/d].
+    B must have full column rank. The result has shape ``(..., k, r + 1)``, and costs O(rk). Write
+    the row as aᴴ, and let sᴴ = aᴴB⁺, c = B⁺s and d = 1 + ‖s‖². Then the result is
+    ``[B⁺ − c sᴴ/d, c/d]``.
+
+    Args:
+        pseudoinverse: B⁺ before the change, of shape ``(..., k, r)``.
+        row: The new row ``(..., k)``.
 
     >>> tq.linalg.pinv_append_row(tq.eye(1), torch.ones(1)).real
     tensor([[0.5000, 0.5000]])

@@ -11,7 +11,10 @@ from ._inputs import linalg, matrix
 
 @linalg()
 def log_volume(A: Tensor) -> Tensor:
-    """Σ log σᵢ of ``(..., m, n)``, as ``(...)``. It doesn't overflow at any size or scale.
+    """Compute the logarithm of ``volume``, which is the sum of the logs of the singular values.
+
+    A matrix ``(..., m, n)`` gives a real tensor ``(...)``. The result doesn't overflow at any size
+    or scale.
 
     >>> tq.linalg.log_volume(torch.e * tq.eye(500))
     tensor(500.00...)
@@ -21,7 +24,10 @@ def log_volume(A: Tensor) -> Tensor:
 
 @linalg()
 def volume(A: Tensor) -> Tensor:
-    """The product ``(...)`` of the min(m, n) singular values of ``(..., m, n)``.
+    """Compute the volume of a matrix, which is the product of its singular values.
+
+    A matrix ``(..., m, n)`` gives a real tensor ``(...)``. For a square matrix, the volume takes
+    the place of the absolute value of the determinant. If it may overflow, use ``log_volume``.
 
     >>> tq.linalg.volume(2 * tq.eye(5, 3)).round()
     tensor(8.)
@@ -31,7 +37,10 @@ def volume(A: Tensor) -> Tensor:
 
 @linalg()
 def study_det(A: Tensor) -> Tensor:
-    """The Study determinant |det Φ(A)| = volume(A)² of ``(..., n, n)``, as ``(...)``.
+    """Compute the Study determinant of a square matrix, which is the square of its ``volume``.
+
+    It equals the determinant of the complex embedding ``torchquat.to_complex(A)``. A matrix
+    ``(..., n, n)`` gives a real, nonnegative tensor ``(...)``.
 
     >>> tq.linalg.study_det(2 * tq.eye(2))
     tensor(16.)
@@ -41,7 +50,9 @@ def study_det(A: Tensor) -> Tensor:
 
 @linalg("linalg.det", "det")
 def det(A: Tensor) -> NoReturn:
-    """Raises ``TypeError``: quaternions don't commute, so ``(..., n, n)`` has no determinant.
+    """Raise ``TypeError``, because a quaternion matrix has no ordinary determinant.
+
+    The usual formula needs factors that commute. Use ``study_det`` or ``volume`` instead.
 
     >>> torch.linalg.det(tq.eye(2))
     Traceback (most recent call last):
@@ -55,7 +66,7 @@ def det(A: Tensor) -> NoReturn:
 
 @linalg("linalg.slogdet", "slogdet", "logdet")
 def slogdet(A: Tensor) -> NoReturn:
-    """Raises ``TypeError`` for any ``(..., n, n)``, like ``det``.
+    """Raise ``TypeError``, as ``det`` does. Use ``log_volume`` instead.
 
     >>> torch.linalg.slogdet(tq.eye(2))
     Traceback (most recent call last):

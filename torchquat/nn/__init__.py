@@ -1,4 +1,9 @@
-"""Layers: CUR as a bottleneck, and what a model needs to stay in quaternions."""
+"""Neural network layers: the CUR bottleneck, and layers with quaternion weights.
+
+The layers accept a ``QuaternionTensor`` or a *plain* tensor, which is an ordinary real one, and
+return the same kind. In a plain tensor, the real channels 4c to 4c + 3 hold the components
+w, x, y, z of quaternion channel c. Sizes such as ``in_channels`` count quaternions.
+"""
 
 from ._batch_norm import BatchNorm2d
 from ._componentwise import Componentwise

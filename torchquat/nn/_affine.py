@@ -38,7 +38,10 @@ class Affine(ModuleWithConversion):
         return math.prod(plain(self.weight).shape[1:-1])
 
     def reset_parameters(self) -> None:
-        """Draw weights with E|w|² = 1 / fan-in, so that the output has the input's variance."""
+        """Draw new random weights, and set the bias to zero.
+
+        The mean squared modulus of a weight is 1 / fan-in, so the output has the input's variance.
+        """
         torch.nn.init.normal_(plain(self.weight), std=1 / math.sqrt(4 * self._fan_in()))
         if self.bias is not None:
             torch.nn.init.zeros_(self.bias)

@@ -31,12 +31,17 @@ def _about_the_mean(x: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor, Tens
 
 
 class BatchNorm2d(torch.nn.BatchNorm2d):
-    """y = γ (x − μ) / √(σ² + eps) + β, with a quaternion mean μ and σ² the mean of |x − μ|².
+    """Batch normalization for quaternion feature maps, with one real variance for each channel.
 
-    The input is ``(N, num_features, H, W)``, or a plain tensor with four times the channels, and
-    the output is like it. ``weight`` (γ) and ``running_var`` are ``(num_features,)``; ``bias`` (β)
-    and ``running_mean`` are ``(num_features, 4)``. The arguments and the running statistics work
-    as in torch, whose class this extends so that ``swa_utils.update_bn`` finds it.
+    It computes y = γ (x − μ) / √(σ² + eps) + β. The mean μ and the bias β are quaternions, the
+    scale γ is real, and σ² is the mean squared modulus of x − μ.
+
+    The input is a ``QuaternionTensor`` ``(N, num_features, H, W)``, or a plain tensor with four
+    times the channels. The output has the same type and shape. ``weight`` (γ) and ``running_var``
+    have shape ``(num_features,)``. ``bias`` (β) and ``running_mean`` are ``(num_features, 4)``.
+
+    The arguments and the running statistics work as in ``torch.nn.BatchNorm2d``. This is a subclass
+    of that layer, so that ``swa_utils.update_bn`` finds it.
 
     >>> y = tq.nn.BatchNorm2d(3)(5 * tq.randn(8, 3, 6, 6) + 2j)
     >>> round(abs(y).square().mean().item(), 3)
@@ -65,6 +70,7 @@ class BatchNorm2d(torch.nn.BatchNorm2d):
 
     @property
     def eps(self) -> float:
+        """The small number that is added to the variance, to avoid a division by zero."""
         if self.num_features > 1 and in_batch_norm_fusion():
             raise TypeError(
                 "torch's fusion takes a quaternion BatchNorm2d for a real one, and would scale the "
@@ -77,6 +83,7 @@ class BatchNorm2d(torch.nn.BatchNorm2d):
         self.__dict__["eps"] = value
 
     def reset_parameters(self) -> None:
+        """Reset the running statistics, and set the scale to one and the bias to zero."""
         self.reset_running_stats()
         if self.weight is not None:
             torch.nn.init.ones_(self.weight)
@@ -97,6 +104,7 @@ class BatchNorm2d(torch.nn.BatchNorm2d):
             running.copy_(running.to(latest.dtype).lerp(latest.detach(), share))
 
     def forward(self, input: Tensor) -> Tensor:
+        """Normalize each quaternion channel of a batch, and update the statistics in training."""
         given = to_plain(input, self.num_features, ("H", "W"))
         if given.ndim != 4:
             raise ValueError(f"input needs a batch axis, but has shape {tuple(input.shape)}")

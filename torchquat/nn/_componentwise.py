@@ -47,14 +47,17 @@ def _is_elementwise(module: torch.nn.Module) -> bool:
 
 
 class Componentwise(torch.nn.Module):
-    """Apply a real ``module``, such as an activation or a pooling, to each component on its own.
+    """Apply a real module to each of the four components of a quaternion tensor separately.
 
-    torch's elementwise modules take all components in one call. Any other is called four times, on
-    plain tensors with one number for each quaternion.
+    Use it for activations, pooling or flattening. torch's elementwise modules, such as ``ReLU``,
+    process all components in one call. Any other module is called four times, each time on a plain
+    tensor that holds one component.
 
     Args:
-        dim: the axis of a plain input that holds the components, four to a channel. By default it
-            is axis 1 of ``(N, 4·features)`` and ``(N, 4·C, H, W)``; other shapes need it given.
+        module: The real module to apply.
+        dim: The axis of a plain input that holds the components, four for each channel. The
+            default is axis 1, for inputs ``(N, 4·features)`` and ``(N, 4·C, H, W)``. For other
+            shapes you must give it.
 
     >>> tq.nn.Componentwise(torch.nn.ReLU())(tq.QuaternionTensor(torch.tensor([1.0, -2, 3, -4])))
     quaternion(1+0i+3j+0k)
@@ -87,6 +90,7 @@ class Componentwise(torch.nn.Module):
         return axis
 
     def forward(self, input: Tensor) -> Tensor:
+        """Apply the module to each component, and return the same kind of tensor as the input."""
         require_floating(input)
         is_elementwise = _is_elementwise(self.module)
         if isinstance(input, QuaternionTensor):

@@ -60,6 +60,7 @@ class _Convolution(Affine):
         return [step * (size - 1) for step, size in zip(steps, self.kernel_size, strict=True)]
 
     def extra_repr(self) -> str:
+        """Return the options that are shown when the layer is printed."""
         defaults = {"output_padding": 0, "dilation": 1, "groups": 1, "padding_mode": "zeros"}
         others = "".join(
             f"{name}={value!r}, "
@@ -107,6 +108,7 @@ class _Direct(_Convolution):
         return [margin for pair in reversed(pairs) for margin in pair]
 
     def forward(self, input: Tensor) -> Tensor:
+        """Convolve a ``QuaternionTensor`` or a plain tensor, and return the same kind."""
         x, padding = to_plain(input, self.in_channels, self._space), self.padding
         if self.padding_mode != "zeros":
             x, padding = functional.pad(x, self._margins(), self.padding_mode), 0
@@ -118,10 +120,11 @@ class _Direct(_Convolution):
 
 
 class Conv1d(_Direct):
-    """``torch.nn.Conv1d`` over quaternions, each weight multiplying from the left.
+    """A 1-D convolution with quaternion weights, which multiply the input from the left.
 
-    ``(N, in_channels, L)`` gives ``(N, out_channels, L')``; N may be left out. A plain tensor has
-    four times the channels, and gives a plain one.
+    It takes the arguments of ``torch.nn.Conv1d``, with channels that count quaternions. An input
+    ``(N, in_channels, L)`` gives an output ``(N, out_channels, L')``, and N may be left out. A
+    plain input has four times the channels, and gives a plain output.
 
     >>> layer = tq.nn.Conv1d(2, 3, 5, padding="same", padding_mode="circular")
     >>> layer(tq.randn(8, 2, 30)).shape, layer(torch.randn(8, 8, 30)).shape
@@ -132,10 +135,11 @@ class Conv1d(_Direct):
 
 
 class Conv2d(_Direct):
-    """``torch.nn.Conv2d`` over quaternions, each weight multiplying from the left.
+    """A 2-D convolution with quaternion weights, which multiply the input from the left.
 
-    ``(N, in_channels, H, W)`` gives ``(N, out_channels, H', W')``; N may be left out. A plain
-    tensor has four times the channels, and gives a plain one.
+    It takes the arguments of ``torch.nn.Conv2d``, with channels that count quaternions. An input
+    ``(N, in_channels, H, W)`` gives an output ``(N, out_channels, H', W')``, and N may be left out.
+    A plain input has four times the channels, and gives a plain output.
 
     >>> layer = tq.nn.Conv2d(1, 6, 3, padding=1)
     >>> layer(tq.from_rgb(torch.rand(8, 3, 16, 16))[:, None]).shape
@@ -148,10 +152,12 @@ class Conv2d(_Direct):
 
 
 class ConvTranspose2d(_Convolution):
-    """``torch.nn.ConvTranspose2d`` over quaternions, each weight multiplying from the left.
+    """A transposed 2-D convolution with quaternion weights, which multiply from the left.
 
-    Shapes are as for ``Conv2d``, and the weight is ``(in_channels, out_channels / groups, kH, kW,
-    4)``. With the conjugate of a ``Conv2d``'s weight, this is that layer's adjoint.
+    It takes the arguments of ``torch.nn.ConvTranspose2d``, with channels that count quaternions.
+    Inputs and outputs are laid out as for ``Conv2d``. The weight has shape
+    ``(in_channels, out_channels / groups, kH, kW, 4)``. If you give it the conjugate of a
+    ``Conv2d``'s weight, it computes the adjoint of that layer.
 
     >>> layer = tq.nn.ConvTranspose2d(3, 1, 2, stride=2)
     >>> layer(tq.randn(8, 3, 5, 5)).shape, layer(torch.randn(8, 12, 5, 5)).shape
@@ -209,7 +215,12 @@ class ConvTranspose2d(_Convolution):
         return extras
 
     def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
-        """``output_size`` picks among the sizes that a stride leaves open, as in torch."""
+        """Apply the transposed convolution, and return the same kind of tensor as the input.
+
+        Args:
+            output_size: The size of the output. With a stride above 1 several sizes are possible,
+                and this chooses one, as in torch.
+        """
         x = to_plain(input, self.in_channels, self._space)
         extra = self.output_padding if output_size is None else self._padding_to(output_size, x)
         weight, bias = self._parameters_for_call()

@@ -25,21 +25,29 @@ def _selection(pixels: Tensor, rows: Tensor, cols: Tensor) -> Selection:
 
 
 class CUR(torch.nn.Module):
-    """Replace each image by its CUR approximation, made of ``rank`` of its rows and columns.
+    """A layer that replaces each image by a low-rank approximation, and has no parameters.
 
-    The input is ``(..., C, H, W)`` or a QuaternionTensor ``(..., H, W)``, and the output is like
-    it. Channels go four at a time into w, x, y, z, and a remainder fills the last components, so
-    RGB is pure. Each image, and each such group of its channels, gets its own indices, which are
-    constants of the backward pass. One with NaN or Inf comes out as NaN, alone.
-    The work is in float32 or float64; under autocast a half input gives a float32 output.
+    The CUR approximation rebuilds an image from ``rank`` of its own columns (C), ``rank`` of its
+    own rows (R), and a small matrix that joins them (U, the core). Each image gets its own rows and
+    columns. The backward pass treats their indices as constants.
+
+    The input is a tensor ``(..., C, H, W)`` or a ``QuaternionTensor`` ``(..., H, W)``, and the
+    output has the same type and shape. Each group of four channels is read as the components
+    w, x, y, z of one quaternion image, and gets its own indices. Channels that are left over fill
+    the last components, so an RGB pixel is R i + G j + B k.
+
+    An image that contains NaN or Inf comes out as NaN, and doesn't affect the others. The layer
+    computes in float32 or float64. Under autocast, half-precision input gives float32 output.
 
     Args:
-        method: any of ``torchquat.select`` but "rect_maxvol".
-        core: "projection" or "cross", as in ``torchquat.cur``.
-        swaps: make exactly this many swap steps, instead of swapping until the core is dominant.
-            The layer then reads nothing back from the device, as a CUDA graph requires.
-        generator: has "random" and "tensor_cur" draw anew for each call and each image. Without
-            one they use the same numbers every time.
+        rank: The number of rows and of columns to keep, at most the image's shorter side.
+        method: How they are selected: any method of ``torchquat.select`` except ``"rect_maxvol"``.
+        core: ``"projection"`` or ``"cross"``, as in ``torchquat.cur``.
+        swaps: A fixed number of steps in which MaxVol may swap a row or a column. By default it
+            swaps until no swap improves the selection. With a fixed number the layer never waits
+            for the device, so a CUDA graph can capture it.
+        generator: Makes ``"random"`` and ``"tensor_cur"`` draw new numbers for each call and each
+            image. Without a generator they use the same numbers every time.
 
     >>> layer = tq.nn.CUR(rank=4)
     >>> images = torch.rand(2, 3, 16, 24, requires_grad=True)
@@ -73,6 +81,7 @@ class CUR(torch.nn.Module):
         self.generator = check_generator(generator, self.method)
 
     def extra_repr(self) -> str:
+        """Return the options that are shown when the layer is printed."""
         return f"rank={self.rank}, method={self.method!r}, core={self.core!r}, swaps={self.swaps}"
 
     def _channels_first(self, images: Tensor) -> Tensor:
@@ -107,9 +116,10 @@ class CUR(torch.nn.Module):
         return pixels
 
     def select(self, images: Tensor) -> Selection:
-        """The ``rows`` and ``cols`` that ``forward`` would take.
+        """Select the rows and columns as ``forward`` would, without computing the approximation.
 
-        They are ``(..., rank)``, or above four channels ``(..., groups, rank)``.
+        The result's ``rows`` and ``cols`` have shape ``(..., rank)``. With more than four channels
+        they have shape ``(..., groups, rank)``.
         """
         pixels = self._channels_first(images)
         planes = to_planes(pixels).detach()
@@ -126,10 +136,14 @@ class CUR(torch.nn.Module):
         return draw_in_images(planes, scale, self.rank, self.method, self.generator)
 
     def forward(self, images: Tensor, indices: Any = None, *, return_indices: bool = False) -> Any:
-        """The approximation at ``indices``, a ``Selection`` or ``(rows, cols)``, if they are given.
+        """Return the CUR approximation of each image.
 
-        With ``return_indices`` the result is ``(output, Selection)``. A given index out of range
-        is a ``ValueError``; on a GPU and in compiled code, where it can't be read, it gives NaN.
+        Args:
+            images: A tensor ``(..., C, H, W)`` or a ``QuaternionTensor`` ``(..., H, W)``.
+            indices: A ``Selection`` or a pair ``(rows, cols)`` to use instead of selecting. An
+                index that is out of range raises ``ValueError``. On a GPU and in compiled code the
+                indices aren't checked, and such an index makes its image NaN.
+            return_indices: Return the pair ``(output, indices)``, with a ``Selection``.
         """
         pixels = self._channels_first(images)
         planes = to_planes(pixels)

@@ -26,10 +26,11 @@ def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 
 class Linear(Affine):
-    """y = W x + b over quaternions: ``(..., in_features)`` to ``(..., out_features)``.
+    """A fully connected layer with quaternion weights, which computes y = W x + b.
 
-    A plain tensor ``(..., 4·in_features)`` gives a plain ``(..., 4·out_features)``. The weight is
-    ``(out_features, in_features, 4)``.
+    A ``QuaternionTensor`` ``(..., in_features)`` gives ``(..., out_features)``. A plain tensor
+    ``(..., 4·in_features)`` gives a plain ``(..., 4·out_features)``. The weight is stored as a real
+    tensor ``(out_features, in_features, 4)``.
 
     >>> layer = tq.nn.Linear(5, 2)
     >>> layer(tq.randn(8, 5)).shape, layer(torch.randn(8, 20)).shape
@@ -51,8 +52,10 @@ class Linear(Affine):
         self._create_parameters(shape, self.out_features, bias, device, dtype)
 
     def extra_repr(self) -> str:
+        """Return the options that are shown when the layer is printed."""
         return f"{self.in_features}, {self.out_features}, bias={self.bias is not None}"
 
     def forward(self, input: Tensor) -> Tensor:
+        """Compute W x + b, and return the same kind of tensor as the input."""
         x = to_plain(input, self.in_features, ())
         return from_plain(_linear(x, *self._parameters_for_call()), input, 0)

@@ -30,14 +30,16 @@ def _real(q: QuaternionTensor) -> Tensor:
 
 
 def real_parameters(module: Module) -> Module:
-    """Store each quaternion parameter and buffer of ``module`` as its real components ``(..., 4)``.
+    """Store a module's quaternion parameters and buffers as real tensors ``(..., 4)``.
 
-    DDP, safetensors, ``torch.export`` and other libraries' optimizers then see plain tensors, while
-    the attribute still reads as a ``QuaternionTensor``. The module is changed in place, and
-    returned. Call this before you make an optimizer.
+    DistributedDataParallel, safetensors, ``torch.export`` and the optimizers of other libraries
+    need real tensors. After this call they see the components, while reading the attribute still
+    gives a ``QuaternionTensor``. The module is changed in place and returned. Call this before you
+    create an optimizer.
 
-    It is a parametrization of ``torch.nn.utils.parametrize``. So the state dict has the key
-    ``parametrizations.weight.original`` for ``weight``, and the module is saved by its state dict.
+    It uses ``torch.nn.utils.parametrize``. So in the state dict, the key ``weight`` becomes
+    ``parametrizations.weight.original``. Save the module through its state dict, since torch can't
+    pickle a parametrized module.
 
     >>> layer = torch.nn.Embedding.from_pretrained(tq.randn(5, 2), freeze=False)
     >>> layer = tq.nn.real_parameters(layer)

@@ -75,11 +75,17 @@ def _renew_long_vector(module: Any, state: dict[str, Tensor], prefix: str, *_: A
 
 
 def spectral_norm(module: Layer, *, n_power_iterations: int = 1, eps: float = 1e-12) -> Layer:
-    """Divide the weight of a quaternion ``Linear`` or convolution by its largest singular value.
+    """Divide the weight of a quaternion layer by its largest singular value.
 
-    This is ``torch.nn.utils.parametrizations.spectral_norm`` for the quaternion matrix that has a
-    row for each output channel. In training each use of the weight makes ``n_power_iterations``
-    steps of the power method. The layer is changed in place, and returned.
+    This is the quaternion version of ``torch.nn.utils.parametrizations.spectral_norm``. The weight
+    is read as a quaternion matrix with one row for each output channel. The layer is changed in
+    place and returned.
+
+    Args:
+        module: A ``Linear`` or a convolution of ``torchquat.nn``.
+        n_power_iterations: How many steps of the power method update the estimate of the singular
+            value, each time the weight is used in training.
+        eps: A lower bound on the divisor, which avoids a division by zero.
 
     >>> layer = tq.nn.spectral_norm(tq.nn.Linear(6, 4), n_power_iterations=20)
     >>> round(torch.linalg.matrix_norm(tq.QuaternionTensor(layer.weight), 2).item(), 3)
