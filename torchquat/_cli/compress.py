@@ -1,4 +1,4 @@
-"""Store pictures as some of their own rows and columns."""
+"""Compress pictures by keeping only some of their rows and columns."""
 
 import argparse
 import time
@@ -21,34 +21,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     folders.add_inputs(parser, "IMAGE", "pictures")
     size = parser.add_mutually_exclusive_group(required=True)
     size.add_argument(
-        "--rank", type=options.positive_integer, metavar="K", help="rows and columns to keep"
+        "--rank",
+        type=options.positive_integer,
+        metavar="K",
+        help="keep K rows and K columns; a higher rank gives a better picture and a larger file",
     )
     size.add_argument(
         "--psnr",
         type=options.positive_number,
         metavar="DB",
-        help="find a rank that reaches this PSNR",
+        help="find a rank that reaches this peak signal-to-noise ratio, in dB; higher is better",
     )
     parser.add_argument(
         "-o",
         "--output",
         metavar="PATH",
-        help="the .npz file, or a folder for several (default: beside each picture)",
+        help="the .npz file to write, or a folder if there are several pictures "
+        "(default: beside each picture)",
     )
     parser.add_argument(
         "--method",
         choices=list(METHODS),
         default="maxvol",
         metavar="NAME",
-        help=f"{', '.join(METHODS)} (default: maxvol)",
+        help=f"how to select the rows and columns: {', '.join(METHODS)} (default: maxvol)",
     )
-    parser.add_argument("--core", choices=CORES, default="projection", help="(default: projection)")
+    parser.add_argument(
+        "--core",
+        choices=CORES,
+        default="projection",
+        help="how to compute the matrix that joins the rows and columns: projection fits it to the "
+        "whole picture, and cross uses only their intersection (default: projection)",
+    )
     options.add_device(parser)
     parser.add_argument(
         "--preview",
         type=Path,
         metavar="PNG",
-        help="also write the original and the result side by side",
+        help="also write a picture of the original and the result side by side",
     )
     options.add_json(parser)
     options.add_force_or_skip(parser)

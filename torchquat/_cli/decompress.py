@@ -1,4 +1,4 @@
-"""Restore the pictures from compressed files."""
+"""Restore pictures from compressed files."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Say what compressed files hold."""
+"""Show what compressed files hold, such as the picture's size and the rank."""
 
 import argparse
 from pathlib import Path

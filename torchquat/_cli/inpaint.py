@@ -1,4 +1,4 @@
-"""Fill the holes that a mask or transparency marks, from similar patches of the same picture."""
+"""Fill the holes in pictures, using similar patches of the same picture."""
 
 import time
 from argparse import ArgumentParser, Namespace
@@ -21,11 +21,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--mask",
         type=Path,
         metavar="IMAGE",
-        help="of the pictures' size: black, and white (or any other colour) at the holes "
-        "(default: each picture's transparent pixels)",
+        help="a black image of the same size as the picture, with white or any other colour at "
+        "the holes (default: the holes are each picture's transparent pixels)",
     )
     parser.add_argument(
-        "--holes", choices=("white", "black"), default="white", help="black reverses any mask"
+        "--holes",
+        choices=("white", "black"),
+        default="white",
+        help="the colour that marks the holes; black reverses any mask (default: white)",
     )
     pictures.add_output(parser)
     options.add_device(parser)

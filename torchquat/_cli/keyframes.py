@@ -1,4 +1,4 @@
-"""Pick the keyframes of BVH motion clips."""
+"""Pick the frames of BVH motion capture clips whose movements best represent the rest."""
 
 import argparse
 from pathlib import Path
@@ -17,26 +17,36 @@ _COUNTS = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 24, 32, 48, 64)  # whose errors are
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    folders.add_inputs(parser, "CLIP.bvh", "clips")
+    folders.add_inputs(parser, "CLIP.bvh", "BVH clips")
     parser.add_argument(
         "--joints",
         default="auto",
         metavar="WHICH",
-        help="major, all, or names with commas between "
-        "(default: the 15 to 17 major joints of a humanoid, else all)",
+        help="the joints to use: major, all, or a comma-separated list of names "
+        "(default: the 15 to 17 major joints of a human skeleton, or all joints of any other)",
     )
     size = parser.add_mutually_exclusive_group()
-    size.add_argument("--count", type=options.positive_integer, help="pick exactly this many")
+    size.add_argument(
+        "--count", type=options.positive_integer, help="pick exactly this many frames"
+    )
     size.add_argument(
         "--tau",
         type=options.positive_number,
         default=1.0,
-        help="RectMaxVol's bound; a smaller one picks more (default: 1)",
+        help="add frames until every other movement is a combination of theirs, with weights of "
+        "norm at most TAU; a smaller value picks more frames (default: 1)",
     )
     parser.add_argument(
-        "--keep-rest-pose", action="store_true", help="don't leave out an added first pose"
+        "--keep-rest-pose",
+        action="store_true",
+        help="keep a rest pose that was added at the start of the clip, which is otherwise ignored",
     )
-    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the chosen poses")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="PNG",
+        help="draw the selected poses in this file; needs the plot extra",
+    )
     options.add_json(parser)
     options.add_force(parser)
 

@@ -38,11 +38,12 @@ class _Version(argparse.Action):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="torchquat",
-        description="Quaternion CUR and inpainting of pictures, and keyframes of motion capture.",
+        description="Compress pictures, fill holes in them, and pick the keyframes of motion "
+        "capture clips, using quaternion linear algebra.",
         allow_abbrev=False,
     )
     parser.add_argument(
-        "--version", action=_Version, nargs=0, help="show the version and the back ends"
+        "--version", action=_Version, nargs=0, help="show the version and the back ends in use"
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (compress, decompress, info, inpaint, keyframes):

@@ -27,14 +27,14 @@ def positive_number(text: str) -> float:
 
 
 def add_force(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--force", action="store_true", help="replace an output that exists")
+    parser.add_argument("--force", action="store_true", help="replace existing output files")
 
 
 def add_force_or_skip(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_mutually_exclusive_group()
     add_force(choice)
     choice.add_argument(
-        "--skip-existing", action="store_true", help="pass over a file whose output exists"
+        "--skip-existing", action="store_true", help="skip each input whose output already exists"
     )
 
 
@@ -43,7 +43,9 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    parser.add_argument(
+        "--device", default="cpu", help="the device to compute on, such as cuda (default: cpu)"
+    )
 
 
 def device(name: str) -> torch.device:

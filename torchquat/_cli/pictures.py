@@ -16,12 +16,14 @@ def add_output(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="PATH",
-        help="the picture, whose extension sets the format, or a folder for several",
+        help="the picture file to write, whose extension sets the format, "
+        "or a folder if there are several inputs",
     )
     parser.add_argument(
         "--format",
         metavar="EXTENSION",
-        help="of the pictures in a folder (default: png, or tif where only that keeps their depth)",
+        help="the format of the pictures that are written to a folder "
+        "(default: png, or tif if png can't keep the bit depth)",
     )
 
 
