@@ -10,10 +10,12 @@ from torch import Tensor
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """The base of the frozen dataclasses that functions return."""
+    """The base class of the results that functions return, which are frozen dataclasses."""
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """A result with ``Tensor.to`` applied to each field. Integers and flags keep their dtype.
+        """Return this result with its tensors on another device, or in another floating dtype.
+
+        The arguments are those of ``Tensor.to``. Integer and boolean fields keep their dtype.
 
         >>> moved = tq.cur(tq.randn(9, 7), 2).to("cpu", torch.float64)
         >>> moved.C.dtype, moved.rows.dtype
@@ -32,7 +34,7 @@ class Result:
         return self._map(move)
 
     def detach(self) -> Self:
-        """A result that shares this one's memory, and is cut off from autograd.
+        """Return this result detached from autograd. Its tensors share memory with the originals.
 
         >>> tq.cur(tq.randn(9, 7, requires_grad=True), 2).detach().reconstruct().requires_grad
         False

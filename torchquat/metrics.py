@@ -1,6 +1,8 @@
-"""The paper's error measures, each a plain tensor of the batch's shape.
+"""Measures of the error between a matrix or an image and its approximation.
 
-Arguments are QuaternionTensors ``(..., H, W)`` or images ``(..., 3, H, W)``, in any mix.
+Each function takes a reference and an approximation. Either may be a QuaternionTensor
+``(..., H, W)`` or an RGB image ``(..., 3, H, W)``. The result is a plain tensor ``(...)``, with one
+value for each item of the batch.
 """
 
 import torch
@@ -33,7 +35,10 @@ def _relative(reference: Tensor, approximation: Tensor, order: str | int) -> Ten
 
 
 def relative_frobenius(reference: Tensor, approximation: Tensor) -> Tensor:
-    """relF = ‖A − Â‖_F / ‖A‖_F, as ``(...)``; 0 where the two are equal.
+    """Compute the relative error in the Frobenius norm, ‖A − Â‖ / ‖A‖.
+
+    A is the reference, and Â is the approximation. The Frobenius norm is the square root of the sum
+    of all squared moduli. The result is 0 if the two are equal, even if both are zero.
 
     >>> tq.metrics.relative_frobenius(2 * tq.eye(4), tq.eye(4))
     tensor(0.5000)
@@ -42,7 +47,10 @@ def relative_frobenius(reference: Tensor, approximation: Tensor) -> Tensor:
 
 
 def relative_spectral(reference: Tensor, approximation: Tensor) -> Tensor:
-    """rel2 = ‖A − Â‖₂ / ‖A‖₂, as ``(...)``; 0 where the two are equal.
+    """Compute the relative error in the spectral norm, ‖A − Â‖₂ / ‖A‖₂.
+
+    A is the reference, and Â is the approximation. The spectral norm is the largest singular value.
+    The result is 0 if the two are equal, even if both are zero.
 
     >>> tq.metrics.relative_spectral(4 * tq.eye(3), 3 * tq.eye(3))
     tensor(0.2500)
@@ -51,9 +59,10 @@ def relative_spectral(reference: Tensor, approximation: Tensor) -> Tensor:
 
 
 def mse(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Tensor:
-    """The mean squared error ``(...)`` of red, green and blue; a real part doesn't count.
+    """Compute the mean squared error over the red, green and blue values of all pixels.
 
-    With ``clamp`` the approximation is first limited to [0, 1], as a screen would show it.
+    The real part of a quaternion is ignored. With ``clamp=True`` the approximation is first limited
+    to [0, 1], as a screen would show it.
 
     >>> tq.metrics.mse(torch.zeros(3, 2, 2), torch.full((3, 2, 2), 0.5))
     tensor(0.2500)
@@ -63,7 +72,10 @@ def mse(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Ten
 
 
 def psnr(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Tensor:
-    """−10 log₁₀(``mse``) in dB, as ``(...)``, for images whose range is [0, 1].
+    """Compute the peak signal-to-noise ratio (PSNR) in dB, for images with values in [0, 1].
+
+    It is −10 log₁₀ of ``mse``, so a higher value means a smaller error. With ``clamp=True`` the
+    approximation is first limited to [0, 1], as a screen would show it.
 
     >>> tq.metrics.psnr(torch.zeros(3, 2, 2), torch.full((3, 2, 2), 0.1))
     tensor(20.)

@@ -137,11 +137,21 @@ def compress(
     core: str = "projection",
     **options: Any,
 ) -> CompressedImage:
-    """Images ``(..., 3, H, W)``, uint8, uint16 or floats in [0, 1], as C U R on their device.
+    """Compress images by keeping some of their rows and columns, and a core that joins them.
 
-    Give a ``rank``. For one picture ``(3, H, W)`` you may instead give a ``psnr`` in dB for the
-    restored picture to reach, or both to cap the rank. The other arguments are those of ``cur``.
-    Floats that are 8- or 16-bit pixels are kept as such.
+    This is the approximation of ``cur``, stored as pixels on the device of the input. Floats that
+    are really 8- or 16-bit pixels are stored as such. ``decompress`` restores the images.
+
+    Args:
+        image: An image, or a batch of them, ``(..., 3, H, W)``, as uint8, uint16 or floats in
+            [0, 1].
+        rank: The number of columns and rows to keep. Together with ``psnr``, it is the highest rank
+            allowed, and you get a warning if that isn't enough.
+        psnr: The peak signal-to-noise ratio, in dB, that the restored picture must reach. It works
+            only for one picture ``(3, H, W)``, because the images of a batch share one rank.
+        method: How to select the rows and columns, as in ``cur``.
+        core: The kind of core, as in ``cur``.
+        **options: The options of the selection method.
 
     >>> tq.compress(torch.rand(3, 20, 30), 4).C.shape
     torch.Size([20, 4, 3])
@@ -186,9 +196,10 @@ def restore_pixels(compressed: CompressedImage) -> Tensor:
 
 
 def decompress(compressed: CompressedImage) -> Tensor:
-    """The images as float32 ``(..., 3, H, W)`` in [0, 1], rounded to the depth of their pixels.
+    """Restore the images from the result of ``compress``, as float32 ``(..., 3, H, W)`` in [0, 1].
 
-    For a batch, nothing is read back from the device.
+    If the stored pixels have 8 or 16 bits, the values are rounded to those levels. Restoring a
+    batch never waits for a GPU.
 
     >>> image = torch.randint(256, (3, 6, 9), dtype=torch.uint8)
     >>> torch.equal(tq.decompress(tq.compress(image, 6)), image / 255)

@@ -23,7 +23,11 @@ Fetch = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class CrossResult(CURResult):
-    """A ``CURResult`` with the cross core, the ``sweeps`` made, and whether they ``converged``.
+    """The result of ``cross``: a ``CURResult`` that also says how the search ended.
+
+    Attributes:
+        sweeps: The number of sweeps that were made.
+        converged: Whether the selection stopped changing within ``max_sweeps``.
 
     >>> A = tq.randn(50, 2) @ tq.randn(2, 40)
     >>> tq.cross(lambda rows, cols: A[rows][:, cols], A.shape, 2).converged
@@ -75,12 +79,23 @@ def cross(
     max_sweeps: int = 10,
     device: Device = None,
 ) -> CrossResult:
-    """C B⁻¹ R for one matrix of ``shape`` (m, n), reading (m + n)·rank entries a sweep.
+    """Approximate a matrix that is too large to store, by reading only a few rows and columns.
 
-    ``fetch(rows, cols)`` gets two 1-D int64 tensors on ``device`` and returns that block as a
-    QuaternionTensor ``(len(rows), len(cols))``. Rows and columns are chosen in turn by MaxVol with
-    tolerance ``eps``. A feature that no fetched row or column touches can't be seen, and a
-    search that has seen only zeros hasn't ``converged``.
+    The result is C B⁻¹ R, where C and R are the selected columns and rows, and B is their
+    intersection. Each sweep runs MaxVol on the current columns to select rows, and then on those
+    rows to select columns. It reads (m + n)·rank entries.
+
+    The search can't see a feature that lies outside all the rows and columns that it fetched. If it
+    has seen only zeros, the result's ``converged`` is false.
+
+    Args:
+        fetch: A function ``fetch(rows, cols)`` that takes two 1-D int64 tensors. It returns those
+            entries of the matrix, as a QuaternionTensor ``(len(rows), len(cols))``.
+        shape: The shape (m, n) of the matrix. Batches aren't supported.
+        rank: The number of rows, and of columns, to select.
+        eps: The tolerance of ``maxvol``.
+        max_sweeps: The most sweeps to make.
+        device: The device of the indices that ``fetch`` receives.
 
     >>> x = tq.randn(5000, dtype=torch.float64)
     >>> def fetch(rows, cols):

@@ -39,16 +39,22 @@ def cur(
     core: str = "projection",
     **options: Any,
 ) -> CURResult:
-    """Approximate A ``(..., m, n)`` by C U R, where C and R are ``rank`` of its columns and rows.
+    """Approximate a matrix by a product C U R, where C and R are some of its own columns and rows.
 
-    The result is differentiable in A, with the indices as constants.
+    The small matrix U that joins them is the core. Call ``reconstruct()`` on the result to get the
+    approximation. It is differentiable with respect to A, with the selected indices held fixed.
 
     Args:
-        rtol: instead of a rank, the relative Frobenius error to reach. The rank grows until every
-            matrix of the batch meets it; a ``rank`` given too is the most it may grow to.
-        method: how to choose; ``select`` lists the methods and their ``options``.
-        core: "projection" is U = C⁺ A R⁺, the best for these C and R. "cross" is the paper's
-            U = B⁻¹ for B = A[rows][:, cols] (B⁺ with more rows), which reads only C and R.
+        A: A quaternion matrix, or a batch of them, ``(..., m, n)``.
+        rank: The number of columns and rows to keep. Together with ``rtol``, it is the highest rank
+            allowed, and you get a warning if that isn't enough.
+        rtol: The relative error to reach, in the Frobenius norm. The rank grows until every matrix
+            of the batch meets it.
+        method: How to select the rows and columns. ``select`` lists the methods.
+        core: ``"projection"`` gives U = C⁺ A R⁺, which has the smallest error for this C and R.
+            Here ⁺ is the pseudoinverse. ``"cross"`` gives U = B⁻¹ for B = ``A[rows][:, cols]``, or
+            B⁺ if there are more rows than columns. It needs no entries outside C and R.
+        **options: The options of the selection method.
 
     >>> A = tq.randn(40, 5) @ tq.randn(5, 30)
     >>> torch.allclose(tq.cur(A, 5).reconstruct(), A, atol=1e-4)

@@ -15,9 +15,14 @@ CORES = ("projection", "cross")
 
 @dataclass(frozen=True)
 class CURResult(Result):
-    """A ≈ C U R, with ``C`` = A[:, cols] ``(..., m, k)`` and ``R`` = A[rows] ``(..., r, n)``.
+    """The result of ``cur``: an approximation A ≈ C U R from k columns and r rows of A.
 
-    ``U`` is ``(..., k, r)``, ``rows`` ``(..., r)`` and ``cols`` ``(..., k)``.
+    Attributes:
+        C: The selected columns ``A[:, cols]``, of shape ``(..., m, k)``.
+        U: The core, which joins the columns and the rows, ``(..., k, r)``.
+        R: The selected rows ``A[rows]``, of shape ``(..., r, n)``.
+        rows: The indices of the selected rows, int64 ``(..., r)``.
+        cols: The indices of the selected columns, int64 ``(..., k)``.
 
     >>> result = tq.cur(tq.randn(30, 20), 5)
     >>> result.C.shape, result.reconstruct(rows=slice(3)).shape
@@ -35,9 +40,13 @@ class CURResult(Result):
     _identity: QuaternionTensor | None = field(default=None, repr=False, kw_only=True)
 
     def reconstruct(self, *, rows: Any = slice(None), cols: Any = slice(None)) -> QuaternionTensor:
-        """C U R ``(..., m, n)``, or its block at ``rows`` and ``cols`` (slices or 1-D indices).
+        """Compute the approximation C U R, of shape ``(..., m, n)``, or a block of it.
 
-        It is more accurate than ``C @ U @ R``, since U is often ill-conditioned.
+        This is more accurate than ``C @ U @ R``, because U is often ill-conditioned.
+
+        Args:
+            rows: The rows to compute, as a slice or 1-D indices. The default is all of them.
+            cols: The columns to compute, in the same form.
         """
         block: Any = self._left[..., rows, :] @ self._right[..., cols]
         return block if self._identity is None else block + self._identity[..., rows, :][..., cols]

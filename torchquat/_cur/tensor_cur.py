@@ -18,7 +18,12 @@ from .result import CORES
 
 @dataclass(frozen=True)
 class TensorCURResult(Result):
-    """The approximate ``image`` ``(..., 3, H, W)``, and its ``rows`` and ``cols`` ``(..., k)``.
+    """The result of ``tensor_cur``: the approximated image, and the indices that it was built from.
+
+    Attributes:
+        image: The approximation, a real tensor ``(..., 3, H, W)``.
+        rows: The indices of the sampled rows, int64 ``(..., k)``.
+        cols: The indices of the sampled columns, int64 ``(..., k)``.
 
     >>> tq.tensor_cur(torch.rand(2, 3, 20, 30), 5).rows.shape
     torch.Size([2, 5])
@@ -33,11 +38,17 @@ class TensorCURResult(Result):
 def tensor_cur(
     image: Tensor, rank: int, *, core: str = "projection", generator: torch.Generator | None = None
 ) -> TensorCURResult:
-    """Tensor-CUR of a real image ``(..., 3, H, W)``, with c = r = ``rank``.
+    """Approximate an RGB image by Tensor-CUR, a baseline that uses no quaternions.
 
-    Rows and columns, shared by the channels, are sampled without replacement in proportion to their
-    squared norms. Each channel gets its own real core, of the kind that ``core`` names in ``cur``.
-    ``cur(A, rank, method="tensor_cur")`` has the same sampling and one quaternion core.
+    Rows and columns are sampled without replacement, with probabilities proportional to their
+    squared norms. The three channels share them, and each channel gets its own real core.
+    ``cur(A, rank, method="tensor_cur")`` samples in the same way, but fits one quaternion core.
+
+    Args:
+        image: A real image, or a batch of them, ``(..., 3, H, W)``.
+        rank: The number of rows, and of columns, to sample.
+        core: The kind of core, ``"projection"`` or ``"cross"``, as in ``cur``.
+        generator: The source of random numbers. Without one, every call draws the same numbers.
 
     >>> tq.tensor_cur(torch.rand(3, 20, 30), 5).image.shape
     torch.Size([3, 20, 30])

@@ -11,7 +11,11 @@ from .._tensor import QuaternionTensor
 
 @dataclass(frozen=True)
 class Selection(Result):
-    """Chosen ``rows`` ``(..., r)`` and ``cols`` ``(..., k)``.
+    """The indices of the rows and columns that were selected from a matrix.
+
+    Attributes:
+        rows: The row indices, int64 ``(..., r)``, where ``...`` is the shape of the batch.
+        cols: The column indices, int64 ``(..., k)``.
 
     >>> tq.Selection(torch.tensor([0, 2]), torch.tensor([1, 3])).cols
     tensor([1, 3])
@@ -27,7 +31,14 @@ torch.export.register_dataclass(Selection, serialized_type_name="torchquat.Selec
 
 @dataclass(frozen=True)
 class MaxVolResult(Result):
-    """``rows`` ``(..., k)`` and ``coefficients`` ``(..., m, k)``; the others are ``(...)``.
+    """The result of ``maxvol``: k selected rows, and how to rebuild the matrix from them.
+
+    Attributes:
+        rows: The indices of the selected rows, int64 ``(..., k)``.
+        coefficients: The weights ``(..., m, k)`` for which ``coefficients @ A[rows]`` equals A.
+        rank: The numerical rank of each matrix, ``(...)``.
+        swaps: The number of swaps that were made for each matrix, ``(...)``.
+        converged: Whether no coefficient has a modulus above 1 + eps, ``(...)``.
 
     >>> picked = tq.maxvol(tq.randn(2, 30, 4))
     >>> picked.rank, picked.converged
@@ -43,7 +54,17 @@ class MaxVolResult(Result):
 
 @dataclass(frozen=True)
 class GreedyMaxVolResult(Result):
-    """``rows`` and ``cols`` ``(..., k)`` and ``core`` ``(..., k, k)``; the others are ``(...)``.
+    """The result of ``greedy_maxvol`` or ``gmva``: k rows, k columns, and their intersection.
+
+    Attributes:
+        rows: The indices of the selected rows, int64 ``(..., k)``.
+        cols: The indices of the selected columns, int64 ``(..., k)``.
+        core: The submatrix B = ``A[rows][:, cols]``, of shape ``(..., k, k)``.
+        rank: The rank at which the search ran, ``(...)``. It is below k if the numerical rank of
+            the matrix is.
+        swaps: The number of swaps that were made for each matrix, ``(...)``.
+        converged: Whether no swap of one row or column can multiply the volume of B by more than
+            1 + eps, ``(...)``.
 
     >>> A = tq.randn(30, 20)
     >>> picked = tq.greedy_maxvol(A, 4)
@@ -61,9 +82,18 @@ class GreedyMaxVolResult(Result):
 
 @dataclass(frozen=True)
 class RectMaxVolResult(Result):
-    """``rows`` ``(..., r)`` and ``coefficients`` ``(..., m, r)``; the others are ``(...)``.
+    """The result of ``rect_maxvol``: the selected rows, and how to rebuild the matrix from them.
 
-    Past an item's ``count``, ``rows`` is -1 and the coefficients are zero.
+    The matrices of a batch may need different numbers of rows, and r is the largest number.
+
+    Attributes:
+        rows: The indices of the selected rows, int64 ``(..., r)``. Unused places hold -1.
+        count: The number of rows that were selected from each matrix, ``(...)``.
+        coefficients: The weights ``(..., m, r)`` that rebuild each row from the selected rows.
+            They are zero in the unused places.
+        rank: The numerical rank of each matrix, ``(...)``.
+        converged: Whether the coefficients of every unselected row have a norm of at most
+            ``tau``, ``(...)``.
 
     >>> picked = tq.rect_maxvol(tq.randn(2, 50, 3))
     >>> torch.equal(picked.count, (picked.rows >= 0).sum(-1))

@@ -62,20 +62,29 @@ def greedy_maxvol(
     inverse: str = "phi",
     literal: bool = False,
 ) -> GreedyMaxVolResult:
-    """Pick a ``rank``×``rank`` core B of A ``(..., m, n)`` by swapping rows and columns in turn.
+    """Select rows and columns of a matrix whose intersection B has a large volume.
 
-    This is Algorithm 1 of Kliushev, Pan and Leplat. At the end no entry of A[:, cols] B⁻¹ or of
-    B⁻¹ A[rows] has a modulus above 1 + eps. If the result's ``rank`` is lower than the one asked
-    for, that holds for the leading block of B, and the last indices only make up the number.
+    The volume is the product of the singular values. This is Algorithm 1 of Kliushev, Pan and
+    Leplat. It swaps rows and columns in turn, until no entry of ``A[:, cols] B⁻¹`` or of
+    ``B⁻¹ A[rows]`` has a modulus above 1 + eps.
+
+    If the matrix has a lower rank than you ask for, the result reports that ``rank``. The bound
+    then holds for the leading block of B of that size, and the remaining indices are only filler.
 
     Args:
-        eps: the tolerance on the moduli.
-        max_sweeps: the budget, in pairs of a row and a column phase; see ``converged``.
-        init: "qr" (pivots), "norm" (the longest rows and columns), or ``(rows, cols)``. A start
-            whose core is singular gives way to "qr".
-        inverse: how B⁻¹ is computed, "phi" or "newton_schulz".
-        literal: always swap the largest coefficient of all, also where a large A would be
-            searched faster on a shortlist.
+        A: A quaternion matrix, or a batch of them, ``(..., m, n)``.
+        rank: The number of rows, and of columns, to select.
+        eps: How far above 1 the modulus of those entries may be.
+        max_sweeps: The most sweeps to make. A sweep is a phase of row swaps and a phase of column
+            swaps. The result's ``converged`` says whether they were enough.
+        init: Where to start: ``"qr"`` for the pivots of a QR factorization, ``"norm"`` for the
+            longest rows and columns, or your own ``(rows, cols)``. If the starting B is singular,
+            ``"qr"`` is used instead.
+        inverse: How to compute B⁻¹. ``"phi"`` uses a direct factorization, and is named after the
+            complex form Φ(B) that the paper inverts. ``"newton_schulz"`` uses the Newton–Schulz
+            iteration.
+        literal: Whether to swap at the largest entry every time, as the paper does. By default a
+            large matrix may be searched on a shortlist of rows, which is faster.
 
     >>> A = tq.randn(30, 3) @ tq.randn(3, 20)
     >>> picked = tq.greedy_maxvol(A, 3)
@@ -102,11 +111,20 @@ def gmva(
     max_sweeps: int | None = None,
     init: str | Sequence[Any] = "qr",
 ) -> GreedyMaxVolResult:
-    """Alternating h-greedy MaxVol on A ``(..., m, n)``; the result is that of ``greedy_maxvol``.
+    """Select rows and columns like ``greedy_maxvol``, but test each swap by computing its volume.
 
-    A sweep makes one row swap and one column swap. Each tries the h = ``candidates`` largest
-    coefficients, and takes the first whose core has a volume over 1 + eps times larger.
-    ``max_sweeps`` is 100 + 20·rank by default, and ``init`` is as for ``greedy_maxvol``.
+    This is the alternating h-greedy maximal volume algorithm (GMVA). Each swap tries the h largest
+    coefficients in turn, and takes the first that multiplies the volume by more than 1 + eps. It is
+    slower than ``greedy_maxvol``, and is meant for comparisons.
+
+    Args:
+        A: A quaternion matrix, or a batch of them, ``(..., m, n)``.
+        rank: The number of rows, and of columns, to select.
+        candidates: The number h of swaps to try at each step.
+        eps: The smallest relative gain in volume that is worth a swap.
+        max_sweeps: The most sweeps to make, by default 100 + 20·rank. Here a sweep is one row swap
+            and one column swap.
+        init: Where to start, as in ``greedy_maxvol``.
 
     >>> bool(tq.gmva(tq.randn(30, 20), 4).converged)
     True

@@ -43,17 +43,24 @@ def maxvol(
     rows: Any = None,
     literal: bool = False,
 ) -> MaxVolResult:
-    """Pick k rows of a tall A ``(..., m, k)`` whose volume no single swap raises by over 1 + eps.
+    """Select k rows of a tall m×k matrix from which all its rows can be rebuilt with small weights.
 
-    Then ``coefficients @ A[rows] == A``, and no coefficient's modulus is above 1 + eps. If the
-    ``rank`` is below k, the last rows only make up the number.
+    The weights are the result's ``coefficients``: ``coefficients @ A[rows]`` equals A. MaxVol swaps
+    rows until no coefficient has a modulus above 1 + eps. No single swap can then multiply the
+    volume of ``A[rows]``, the product of its singular values, by more than 1 + eps.
+
+    If the rank of A is below k, the result reports that ``rank``. Other rows are then appended, so
+    that there are still k distinct indices.
 
     Args:
-        eps: the tolerance on the moduli.
-        max_swaps: the budget of each matrix, 100 + 20k by default; see ``converged``.
-        rows: k rows to start from, ``(k,)`` or ``(..., k)``. Dependent ones are replaced.
-        literal: always swap the largest coefficient of all, also where a large A would be
-            searched faster on a shortlist.
+        A: A quaternion matrix, or a batch of them, ``(..., m, k)`` with m ≥ k.
+        eps: How far above 1 the modulus of a coefficient may be.
+        max_swaps: The most swaps to make for each matrix, by default 100 + 20k. The result's
+            ``converged`` says whether they were enough.
+        rows: The k rows to start from, ``(k,)`` or ``(..., k)``. Linearly dependent rows are
+            replaced.
+        literal: Whether to swap at the largest coefficient every time, as the paper does. By
+            default a large matrix may be searched on a shortlist of rows, which is faster.
 
     >>> A = tq.randn(100, 5)
     >>> picked = tq.maxvol(A)
@@ -102,18 +109,21 @@ def rect_maxvol(
     rows: Any = None,
     cols: Any = None,
 ) -> RectMaxVolResult:
-    """Pick rows of a tall A ``(..., m, k)`` until each other row is a short combination of them.
+    """Select rows of a tall matrix until every other row is a combination with small weights.
 
-    This is Algorithm 2 of Kliushev, Pan and Leplat. The coefficients are
-    ``A[:, cols] @ pinv(A[rows][:, cols])``, and each unselected row of them has norm ≤ ``tau``.
+    This is RectMaxVol, Algorithm 2 of Kliushev, Pan and Leplat. It starts from the k rows of
+    ``maxvol``, and adds one row at a time. The weights are the result's ``coefficients``, which are
+    ``A @ pinv(A[rows])``. It stops when their norm is at most ``tau`` in each unselected row.
 
     Args:
-        tau: the bound on the norms; a smaller one takes more rows.
-        min_rows: take at least this many, and never fewer than k.
-        max_rows: stop at this many; see ``converged``.
-        rows: rows to start from and keep, ``(r,)`` or ``(..., r)``, instead of ``maxvol``'s. If
-            they don't span A, rows that complete the span come next.
-        cols: look only at these columns, ``(k,)`` or ``(..., k)``.
+        A: A quaternion matrix, or a batch of them, ``(..., m, k)`` with m ≥ k.
+        tau: The bound on the norms. A smaller bound selects more rows.
+        min_rows: The fewest rows to select. At least k are always selected.
+        max_rows: The most rows to select. The result's ``converged`` says whether they were enough.
+        rows: Rows to start from instead of those of ``maxvol``, ``(r,)`` or ``(..., r)``. They are
+            all kept. If they don't span A, the next rows are chosen to complete the span.
+        cols: If given, the function works on ``A[:, cols]`` instead of A, which may then be wide.
+            The shape is ``(k,)`` or ``(..., k)``.
 
     >>> A = tq.randn(200, 5)
     >>> picked = tq.rect_maxvol(A, tau=1.0)

@@ -98,10 +98,17 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
 def maxvol(
     shard: Tensor, *, eps: float = 0.05, max_swaps: int | None = None, group: Any = None
 ) -> MaxVolResult:
-    """``torchquat.maxvol`` of the shards ``(..., m_rank, k)`` of a process ``group``.
+    """Run ``torchquat.maxvol`` on a matrix whose rows are split among the processes of a group.
 
-    ``rows`` are global indices and the same on every rank; ``coefficients`` ``(..., m_rank, k)``
-    are those of this rank's rows. Bad input on one rank raises on all.
+    The result's ``rows`` are indices into the whole matrix, and are the same in every process. Its
+    ``coefficients`` ``(..., m_local, k)`` cover only this process's rows. If one process has bad
+    input, all of them raise an error.
+
+    Args:
+        shard: This process's rows of the matrix, ``(..., m_local, k)``.
+        eps: How far above 1 the modulus of a coefficient may be.
+        max_swaps: The most swaps to make for each matrix, by default 100 + 20k.
+        group: The ``torch.distributed`` process group, or None for the default group.
 
     >>> with one_process_group():
     ...     tq.distributed.maxvol(tq.randn(50, 3)).rows.shape
@@ -159,10 +166,19 @@ def rect_maxvol(
     max_rows: int | None = None,
     group: Any = None,
 ) -> RectMaxVolResult:
-    """``torchquat.rect_maxvol`` of the shards ``(..., m_rank, k)`` of a process ``group``.
+    """Run ``torchquat.rect_maxvol`` on a matrix whose rows are split among several processes.
 
-    ``rows`` are global indices and the same on every rank; ``coefficients`` ``(..., m_rank, r)``
-    are those of this rank's rows. Bad input on one rank raises on all.
+    The result's ``rows`` are indices into the whole matrix, and are the same in every process. Its
+    ``coefficients`` ``(..., m_local, r)`` cover only this process's rows. If one process has bad
+    input, all of them raise an error.
+
+    Args:
+        shard: This process's rows of the matrix, ``(..., m_local, k)``.
+        tau: The bound on the norm of each unselected row's coefficients. A smaller bound selects
+            more rows.
+        min_rows: The fewest rows to select in all. At least k are always selected.
+        max_rows: The most rows to select in all.
+        group: The ``torch.distributed`` process group, or None for the default group.
 
     >>> with one_process_group():
     ...     bool(tq.distributed.rect_maxvol(tq.randn(50, 3)).converged)

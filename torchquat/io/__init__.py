@@ -1,4 +1,4 @@
-"""Files to and from plain tensors: pictures, compressed images, and motion capture."""
+"""Read and write pictures and compressed images, and read motion capture clips."""
 
 from ._bvh import Clip, read_bvh
 from ._compressed import read_compressed, write_compressed

@@ -28,9 +28,13 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Clip(Result):
-    """World ``positions`` ``(frames, joints, 3)`` in float64, and the skeleton that they belong to.
+    """A motion capture clip, as ``read_bvh`` returns it.
 
-    ``frame_time`` is in seconds. ``parents`` has each joint's parent, or -1 for a root.
+    Attributes:
+        positions: The world position of each joint in each frame, float64 ``(frames, joints, 3)``.
+        joint_names: The name of each joint.
+        frame_time: The time between two frames, in seconds.
+        parents: The index of each joint's parent, or -1 for a root.
 
     >>> tq.io.Clip(torch.zeros(5, 1, 3), ["Hips"], 0.01, [-1]).positions.shape
     torch.Size([5, 1, 3])
@@ -182,13 +186,17 @@ def _world_positions(joints: list[Joint], motion: Tensor) -> Tensor:
 
 
 def read_bvh(path: FilePath) -> Clip:
-    r"""The world positions ``(frames, joints, 3)`` of a BVH file's ROOT and JOINT nodes, in order.
+    r"""Read a BVH motion capture file, and compute the position of every joint in every frame.
 
-    Position channels replace a joint's OFFSET, and scale channels act on its descendants. Below a
-    root, position channels that are zero in every frame leave the OFFSET in place. That gets a
-    ``Notice``, as does a wrong ``Frames:`` count or a last row cut short; what can't be read raises
-    ``FormatError`` with its line. The limits are 512 MiB, 10,000 joints, 500 levels of nesting, and
-    50 million frames × joints.
+    The joints are the file's ROOT and JOINT nodes, in the order of the file. Position channels
+    replace a joint's OFFSET, and scale channels act on its descendants.
+
+    Some faults are corrected, with a ``Notice`` warning. A wrong ``Frames:`` count is ignored, and
+    a last row that is cut short is left out. If a joint other than a root has position channels
+    that are zero in every frame, its OFFSET is used instead.
+
+    A file that can't be parsed raises ``FormatError``, with the line number. A file may have at
+    most 512 MiB, 10,000 joints, 500 levels of nesting, and 50 million positions (frames × joints).
 
     >>> text = "HIERARCHY\nROOT Hips {\nOFFSET 0 0 0\nCHANNELS 1 Yposition\n}\n"
     >>> _ = Path("clip.bvh").write_text(text + "MOTION\nFrames: 2\nFrame Time: 0.1\n1\n2\n")

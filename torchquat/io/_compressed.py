@@ -58,7 +58,10 @@ def _check_values(arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
-    """Write a ``CompressedImage`` to exactly ``path``, atomically, replacing an existing file.
+    """Write one compressed picture to a file, in the ``.npz`` format.
+
+    The file is written completely or not at all, and it replaces an existing file. No extension is
+    added to ``path``. To save a whole batch, use ``torch.save``.
 
     >>> tq.io.write_compressed("image.npz", tq.compress(torch.rand(3, 8, 8), 2))
     """
@@ -124,7 +127,10 @@ def _read(archive: Archive, name: str) -> CompressedImage:
 
 
 def read_compressed(path: FilePath) -> CompressedImage:
-    """Read a ``CompressedImage``. A damaged, foreign or newer file raises ``FormatError``.
+    """Read a compressed picture from an ``.npz`` file. ``torchquat.decompress`` restores it.
+
+    It raises ``FormatError`` if the file is damaged, is some other kind of file, or has a newer
+    version of the format.
 
     >>> tq.io.write_compressed("image.npz", tq.compress(torch.rand(3, 8, 10), 2))
     >>> tq.decompress(tq.io.read_compressed("image.npz")).shape

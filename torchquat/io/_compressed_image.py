@@ -16,14 +16,21 @@ _AXES_OF_ONE_IMAGE = {"C": 3, "U": 3, "R": 3, "rows": 1, "cols": 1}
 
 @dataclasses.dataclass(frozen=True)
 class CompressedImage(Result):
-    """An image as C U R, in plain tensors; ``torchquat.compress`` makes one.
+    """A compressed image, or a batch of them, as ``torchquat.compress`` returns it.
 
-    ``C`` ``(..., H, k, 3)`` and ``R`` ``(..., r, W, 3)`` are the image's own columns ``cols``
-    ``(..., k)`` and rows ``rows`` ``(..., r)``, as RGB pixels. ``U`` ``(..., k, r, 4)`` holds
-    quaternion components. ``method`` and ``core`` say how they were found.
+    The image is approximated by the quaternion matrix product C U R, but all the fields are stored
+    as plain tensors. A batch has a length, and you can index it like a tensor of the batch's shape.
+    You can therefore pass it to a ``DataLoader`` as a data set.
 
-    A batch has a length, and an index selects images as it would in a tensor of the batch's shape.
-    So it is a data set, of which a ``DataLoader`` gives smaller batches.
+    Attributes:
+        C: The selected columns of the image, as RGB pixels ``(..., H, k, 3)``.
+        U: The core that joins the columns and the rows, as quaternion components
+            ``(..., k, r, 4)``.
+        R: The selected rows of the image, as RGB pixels ``(..., r, W, 3)``.
+        rows: The indices of the selected rows, int64 ``(..., r)``.
+        cols: The indices of the selected columns, int64 ``(..., k)``.
+        method: The name of the method that selected them.
+        core: The kind of core, ``"projection"`` or ``"cross"``.
 
     >>> compressed = tq.compress(torch.zeros(5, 3, 6, 9, dtype=torch.uint8), 2)
     >>> compressed.size, compressed.rank, compressed.C.dtype
@@ -42,21 +49,21 @@ class CompressedImage(Result):
 
     @property
     def size(self) -> tuple[int, int]:
-        """Height and width."""
+        """The height and width of the image, in pixels."""
         return self.C.shape[-3], self.R.shape[-2]
 
     @property
     def rank(self) -> int:
-        """The number of columns."""
+        """The number of columns that were kept."""
         return self.C.shape[-2]
 
     @property
     def nbytes(self) -> int:
-        """The bytes of all its tensors."""
+        """The total size of the stored tensors, in bytes."""
         return sum(getattr(self, name).nbytes for name in _AXES_OF_ONE_IMAGE)
 
     def pin_memory(self) -> Self:
-        """A copy in pinned memory, as ``DataLoader(pin_memory=True)`` asks for."""
+        """Return a copy in pinned memory. ``DataLoader(pin_memory=True)`` calls this method."""
         return self._map(Tensor.pin_memory)
 
     def _require_batch(self) -> None:

@@ -5,7 +5,7 @@ import warnings
 
 
 class FormatError(ValueError):
-    """A file can't be read; the message names the file and the cause.
+    """The error for a file whose content can't be read. Its message names the file and the cause.
 
     >>> issubclass(tq.io.FormatError, ValueError)
     True
@@ -13,7 +13,7 @@ class FormatError(ValueError):
 
 
 class Notice(UserWarning):
-    """A file was read, but something in it was dropped, converted or set right.
+    """The warning that something in a file had to be dropped, converted or corrected.
 
     >>> issubclass(tq.io.Notice, UserWarning)
     True

@@ -1,4 +1,8 @@
-"""Keyframes of motion capture, by RectMaxVol on the matrix of frame differences."""
+"""Pick the keyframes of a motion capture clip: the frames whose movements represent the rest.
+
+A joint's position (x, y, z) is treated as the quaternion x i + y j + z k. The changes from frame to
+frame then form a quaternion matrix, and RectMaxVol selects rows of it.
+"""
 
 from ._humanoids import humanoid_joints
 from ._keyframes import (

@@ -187,12 +187,17 @@ def _major_joints(
 
 
 def humanoid_joints(positions: Tensor, parents: Sequence[int]) -> list[int] | None:
-    """The indices of 15 to 17 major joints, or None if the skeleton isn't one humanoid.
+    """Find the 15 to 17 major joints of a human skeleton by its shape, and return their indices.
 
-    They are the hips, the chest, the head, three joints of each limb, and a waist and a neck where
-    there are such. They are told from ``parents`` and from the lengths and bends of the bones in
-    ``positions`` ``(frames, joints, 3)``, so names, extra roots, twist bones and fingers don't
-    count.
+    They are the hips, the chest, the head and three joints of each limb, and also a waist and a
+    neck if the skeleton has them. The function uses the hierarchy, and the lengths and bends of the
+    bones. Names, extra roots, twist bones and fingers therefore don't matter. It returns None
+    unless the skeleton is exactly one humanoid.
+
+    Args:
+        positions: The joint positions of one clip, ``(frames, joints, 3)``.
+        parents: The index of each joint's parent, or -1 for a root. Parents must come before their
+            children.
 
     >>> tq.motion.humanoid_joints(torch.randn(9, 3, 3), [-1, 0, 1]) is None
     True

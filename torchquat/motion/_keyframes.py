@@ -39,9 +39,11 @@ def check_clip(positions: Tensor) -> Tensor:
 
 
 def difference_matrix(positions: Tensor) -> QuaternionTensor:
-    """Positions ``(..., frames, joints, 3)`` as pure quaternions ``(..., frames − 1, joints)``.
+    """Build the quaternion matrix of the changes in position from each frame to the next.
 
-    Row t is the change from frame t to frame t + 1.
+    ``positions`` has the shape ``(..., frames, joints, 3)``, and the result has the shape
+    ``(..., frames − 1, joints)``. Row t is the change from frame t to frame t + 1. A change
+    (x, y, z) becomes the quaternion x i + y j + z k.
 
     >>> tq.motion.difference_matrix(torch.tensor([[[0.0, 0, 0]], [[1.0, 2, 3]]]))
     quaternion([[0+1i+2j+3k]])
@@ -85,11 +87,18 @@ def _frames_of_blend(poses: Tensor, steps: Tensor) -> int:
 
 
 def rest_pose_frames(positions: Tensor) -> int:
-    """How many frames at the start of ``(frames, joints, 3)`` are an added rest pose; often 0.
+    """Count the frames at the start of a clip that belong to an added rest pose.
 
-    There is one if the clip opens with a jump of over 5 times its fast steps (its 90th percentile).
-    A direct blend of up to 30 frames counts too, if it is that fast, or faster than those steps and
-    ends abruptly. The frames that only blend the pose into the motion are included.
+    Some exporters put a rest pose, such as a T-pose, before the motion. The count includes the
+    frames that only blend this pose into the motion. It is 0 if there is no such pose.
+
+    The function measures the step from each frame to the next, and calls the 90th percentile a fast
+    step. It finds a rest pose if the clip opens with a jump of more than 5 fast steps. It also
+    finds a direct blend of up to 30 frames. The blend must either reach that speed, or be faster
+    than a fast step and end abruptly.
+
+    Args:
+        positions: The joint positions of one clip, ``(frames, joints, 3)``.
 
     >>> walk = torch.arange(20.0).view(20, 1, 1).expand(20, 2, 3)
     >>> tq.motion.rest_pose_frames(torch.cat((walk[:1] - 99, walk)))
@@ -104,10 +113,15 @@ def rest_pose_frames(positions: Tensor) -> int:
 
 @without_autograd
 def reconstruction_error(A: Tensor, rows: Any) -> Tensor:
-    """min over W of ‖A − W A[rows]‖_F / ‖A‖_F, as ``(...)``: the paper's error of a selection.
+    """Compute the relative error that is left when a matrix is rebuilt from some of its rows.
 
-    A is ``(..., m, n)`` and ``rows`` ``(..., r)``, where -1 is padding. The error is zero as soon
-    as the rows span A, which n independent rows do.
+    This is the minimum of ``‖A − W A[rows]‖ / ‖A‖`` over all quaternion weights W, in the Frobenius
+    norm. The result has the shape of the batch. It is zero if the selected rows span A, which any n
+    independent rows do.
+
+    Args:
+        A: A quaternion matrix, or a batch of them, ``(..., m, n)``.
+        rows: The indices of the selected rows, ``(..., r)``. Entries of -1 are ignored.
 
     >>> tq.motion.reconstruction_error(tq.eye(4), [0, 1, 2])
     tensor(0.5000)
@@ -124,9 +138,13 @@ def reconstruction_error(A: Tensor, rows: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class Keyframes(Result):
-    """Ascending ``frames`` ``(r,)``, their ``reconstruction_error``, and the motion's ``rank``.
+    """The result of ``keyframes``: the selected frames, and how well they represent the motion.
 
-    Frame t stands for the change from t to t + 1.
+    Attributes:
+        frames: The selected frames in ascending order, int64 ``(r,)``. Frame t stands for the
+            change from frame t to frame t + 1.
+        error: The ``reconstruction_error`` of the selection.
+        rank: The numerical rank of the clip's ``difference_matrix``.
 
     >>> tq.motion.keyframes(torch.zeros(9, 2, 3))
     Keyframes(frames=tensor([0]), error=tensor(0.), rank=tensor(0))
@@ -157,11 +175,16 @@ class Motion:
 
 
 def keyframes(positions: Tensor, *, tau: float = 1.0, count: int | None = None) -> Keyframes:
-    """The frames of one clip ``(frames, joints, 3)`` whose changes best stand for all the others.
+    """Pick the frames of a clip whose movements best represent all the others.
 
-    RectMaxVol adds frames until every other change is a combination of theirs with norm ≤ ``tau``,
-    or until there are exactly ``count``. Fewer frames than the rank are chosen by MaxVol on that
-    many leading singular vectors.
+    A frame's movement is its row of the ``difference_matrix``. RectMaxVol adds frames until every
+    other movement is a combination of the selected ones, with weights of norm at most ``tau``.
+
+    Args:
+        positions: The joint positions of one clip, ``(frames, joints, 3)``.
+        tau: The bound on the norm of the weights. A smaller bound picks more frames.
+        count: If given, exactly this many frames are picked, whatever ``tau`` is. If it is below
+            the rank of the motion, MaxVol picks them from that many leading singular vectors.
 
     >>> tq.motion.keyframes(torch.randn(100, 4, 3).cumsum(0), count=6).frames.shape
     torch.Size([6])

@@ -31,10 +31,11 @@ def recognize(joint_names: Sequence[str]) -> tuple[str, list[int]] | None:
 
 
 def major_joints(joint_names: Sequence[str]) -> list[int] | None:
-    """The indices of 17 major joints, or None if the skeleton is neither CMU's nor Mixamo's.
+    """Find the 17 major joints of a human skeleton by their names, and return their indices.
 
-    They are the hips, two spine joints, the neck, the head, and three joints of each limb.
-    ``humanoid_joints`` finds them in other skeletons.
+    They are the hips, two spine joints, the neck, the head, and three joints of each limb. The
+    function knows the names that the CMU database and Mixamo use. For any other skeleton it returns
+    None, and you can try ``humanoid_joints`` instead.
 
     >>> tq.motion.major_joints(["base", "tip"]) is None
     True

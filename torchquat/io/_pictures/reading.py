@@ -113,11 +113,17 @@ def read_pixels(path: FilePath) -> Tensor:
 
 
 def read_image(path: FilePath) -> Tensor:
-    """A picture file as float32 ``(3, H, W)`` in [0, 1], upright and in sRGB, as a viewer shows it.
+    """Read a picture file as a float32 tensor ``(3, H, W)`` with values in [0, 1].
 
-    The format is told from the content. Transparency goes over white, samples without an agreed
-    white are scaled, damaged metadata is passed over, and of several frames the first is read, each
-    with a ``Notice``. A file with pixels missing, or with over 120 million, raises ``FormatError``.
+    The picture is upright and in sRGB, as a viewer would show it. The format is recognized from the
+    content of the file. You get a ``Notice`` warning in these cases, among others:
+
+    - The picture has transparency. It is placed over white.
+    - Its values have no standard range, as with signed integers. They are scaled to [0, 1].
+    - Its metadata is damaged. That metadata is ignored.
+    - The file has several frames. The first is read.
+
+    A file that has pixels missing, or more than 120 million pixels, raises ``FormatError``.
 
     >>> tq.io.write_image("gray.png", torch.full((3, 2, 4), 0.2))
     >>> tq.io.read_image("gray.png")[:, 0, 0]

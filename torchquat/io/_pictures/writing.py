@@ -128,10 +128,15 @@ def write_picture(path: FilePath, picture: Picture) -> None:
 
 
 def write_image(path: FilePath, image: Tensor) -> None:
-    """Write ``(3, H, W)``, uint8 or floats clamped to [0, 1], in the extension's format.
+    """Write an image to a picture file, in the format that the file's extension names.
 
-    The write is atomic, and replaces an existing file. A uint16 image keeps its 16 bits in TIFF,
-    and if it is gray in PNG. A size that the format can't hold raises ``ValueError``.
+    The file is written completely or not at all, and it replaces an existing file. If the format
+    can't hold the size of the image, the function raises ``ValueError``.
+
+    Args:
+        path: The file to write.
+        image: A tensor ``(3, H, W)`` of uint8, uint16 or floats. Floats are clamped to [0, 1] and
+            rounded to 8 bits. uint16 keeps its 16 bits in TIFF, and in PNG if the image is gray.
 
     >>> tq.io.write_image("noise.png", torch.rand(3, 8, 8))
     """
