@@ -8,6 +8,7 @@ import shutil
 import pytest
 
 import torchquat as tq
+from scripts.site import reference
 from tests.samples import ROOT, photograph
 from torchquat._cli.main import main
 from torchquat._selection.registry import METHODS
@@ -91,3 +92,10 @@ def test_every_public_name_has_an_example(module):
         if callable(value) and inspect.getmodule(value).__name__.startswith("torchquat")
     }
     assert ours and [name for name, value in ours.items() if ">>>" not in value.__doc__] == []
+
+
+def test_the_site_finds_a_public_name_without_a_docstring(monkeypatch):
+    assert reference.undocumented() == []
+    monkeypatch.setattr(tq.maxvol, "__doc__", None)
+    monkeypatch.setattr(tq.CURResult.reconstruct, "__doc__", None)
+    assert {"torchquat.maxvol", "CURResult.reconstruct"} <= set(reference.undocumented())
