@@ -25,6 +25,7 @@ RESULTS = {
     "cross": lambda A: tq.cross(lambda rows, cols: A[rows][:, cols], A.shape, 2),
     "tensor_cur": lambda A: tq.tensor_cur(tq.to_rgb(A), 2),
     "compress": lambda A: tq.compress(tq.to_rgb(A).sigmoid(), 2),
+    "compress_batch": lambda A: tq.compress(tq.to_rgb(A).sigmoid().repeat(2, 1, 1, 1), 2),
     "complete": lambda A: tq.complete(A, torch.rand(A.shape) < 0.9, 1),
     "preconditioner": lambda A: tq.preconditioner(A),
     "lsqr": lambda A: tq.lsqr(A, A[:, 0]),
@@ -69,7 +70,7 @@ def save_results(folder: Path) -> None:
     for name, make in RESULTS.items():
         try:
             results[name] = make(A)
-        except AttributeError as error:
+        except (AttributeError, ValueError) as error:
             print(f"left out: {error}")
     fields = {name: plain_fields(result) for name, result in results.items()}
     torch.save({"results": results, "fields": fields}, folder / "results.pt")
