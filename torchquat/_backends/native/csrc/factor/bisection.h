@@ -38,7 +38,7 @@ struct Tridiagonal {
       const Bits trial = size | (Lane<Bits>(1) << bit);
       size = (count_below(with_sign(trial)) > place) == is_negative ? trial : size;
     }
-    return with_sign(is_negative ? size + 1 : size);  // the count leaves out a value equal to x
+    return with_sign(size + (is_negative & 1));  // the count leaves out a value equal to x
   }
 };
 
