@@ -52,13 +52,11 @@ def finite_scale(a: Tensor) -> Any:
     return scales
 
 
-def _launch_for_tiles(
-    name: str, operands: tuple[Matrix, ...], rows: int, width: int, warps: int
-) -> None:
+def _launch_for_tiles(name: str, operands: tuple[Matrix, ...], rows: int, width: int) -> None:
     """The last operand is the result, and a tile of it is so many real numbers wide."""
     out = operands[-1].data
     programs = len(out) * blocks(out.shape[1], rows) * blocks(out.shape[2:].numel(), width)
-    launch(name, programs, out, *operands, ROWS=rows, WIDTH=width, num_warps=warps)
+    launch(name, programs, out, *operands, ROWS=rows, WIDTH=width, num_warps=4)
 
 
 def multiply(
@@ -66,21 +64,17 @@ def multiply(
 ) -> Matrix:
     """``onto`` + L R. A thin product gets small tiles, and so more programs."""
     out = out or scratch(left.data, left.rows, right.columns)
-    operands = left, right, onto or absent(left), out
+    addend = onto or absent(left)
+    operands = left, right, addend, out
     if right.data.shape[3] < left.data.shape[3]:  # the kernel skips only the left's zero components
-        operands = (
-            adjoint(right),
-            adjoint(left),
-            adjoint(onto) if onto else absent(left),
-            adjoint(out),
-        )
+        operands = adjoint(right), adjoint(left), adjoint(addend), adjoint(out)
     is_thin = rank_class(min(left.rows, left.columns, right.columns)) == 16
-    _launch_for_tiles("products.multiply", operands, *((16, 64, 4) if is_thin else (32, 128, 4)))
+    _launch_for_tiles("products.multiply", operands, *((16, 64) if is_thin else (32, 128)))
     return out
 
 
 def sketch_rows(a: Matrix, count: int) -> Matrix:
     """A multiple of the torch kernel's sketch; a copy, if A has no more than ``count`` rows."""
     out = Matrix(a.data.new_empty(len(a.data), min(count, a.rows), *a.data.shape[2:]))
-    _launch_for_tiles("products.sketch_rows", (a, out), 16, 128, 4)
+    _launch_for_tiles("products.sketch_rows", (a, out), 16, 128)
     return out

@@ -67,7 +67,7 @@ def _row_basis(a: Tensor, companion: Tensor | None) -> Any:
 
 
 def _class_of_rows(a: Tensor, *_: Any) -> tuple[int]:
-    return (min(rank_class(a.shape[-3]), 64),)
+    return (rank_class(a.shape[-3]),)
 
 
 def _graded_rows(like: Tensor, count: int) -> Tensor:

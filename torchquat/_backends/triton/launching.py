@@ -60,8 +60,8 @@ def blocks(count: int, size: int) -> int:
 
 
 def rank_class(rank: int) -> int:
-    """16, 32 or 64 for the ranks that fit. No other property of a size has its own binaries."""
-    return max(16, 1 << (rank - 1).bit_length())
+    """16, 32 or 64. No other property of a size has its own binaries."""
+    return min(max(16, 1 << (rank - 1).bit_length()), MAX_COLUMNS)
 
 
 def negligible(like: Tensor) -> float:

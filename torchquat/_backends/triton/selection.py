@@ -109,7 +109,7 @@ def _try_growth(grow: Kernel, like: Tensor, rank: int) -> Iterator[Tensor]:
     yield from grow(w, rows, Goal(0.0, 0, 2 * k + 3), False)
 
 
-@kernel(_try_growth, lambda w, *_: (min(rank_class(w.shape[2]), MAX_COLUMNS),))
+@kernel(_try_growth, lambda w, *_: (rank_class(w.shape[2]),))
 def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> Any:
     if not _fits(w):
         return NotImplemented

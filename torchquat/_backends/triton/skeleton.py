@@ -12,7 +12,7 @@ from ..._kernels.skeleton.cores import reproduction_level
 from ..._kernels.skeleton.images import kept_heights
 from .algebra import multiply
 from .factor import orthonormalize
-from .launching import MAX_COLUMNS, TILE, blocks, fits_one_program, launch, rank_class
+from .launching import TILE, blocks, fits_one_program, launch, rank_class
 from .layout import Matrix, absent, adjoint, image, is_addressable, negated, scratch
 from .self_check import Kernel, kernel, sample_images
 
@@ -72,7 +72,7 @@ def _interpolate(
 
 
 def _variant(rows: Tensor, core: str) -> tuple[int, str]:
-    return min(rank_class(rows.shape[-1]), MAX_COLUMNS), core
+    return rank_class(rows.shape[-1]), core
 
 
 def _sample_layer(like: Tensor, rank: int, core: str) -> tuple[Any, ...]:
