@@ -4,7 +4,6 @@ import contextlib
 import importlib.util
 import io
 import itertools
-import math
 import re
 import struct
 from pathlib import Path
@@ -18,8 +17,15 @@ from ..._notices import notify
 from ..colour import inks_in_srgb
 from ..directories import ORIENTATION, damaged_tags, first_directory, is_adobe_rgb
 from ..samples import Picture, at_depth, black_where, in_range, unmultiplied, white_of
-from .limits import check_size
 from .pillow import MORE_FRAMES, notify_of_lost_depth, open_picture
+from .tiff_segments import (
+    JPEG,
+    OLD_JPEG,
+    absent_pixels,
+    has_cropped_tiles,
+    require_decoded,
+    require_stored,
+)
 
 SIGNATURE = rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0"
 RAW_FILE = (
@@ -34,12 +40,12 @@ _RAW_EXTENSIONS = {
 # The tags that decoders need: those of one number, and those of several.
 _NUMBERS = {256, 257, 259, 262, 266, 277, 278, 284, 292, 293, 317, 322, 323, 32997, 32998}
 _ARRAYS = {258, 273, 279, 320, 324, 325, 338, 339, 347, *range(512, 522), *range(529, 533), 50674}
-_SPACE, _SIZES, _PLANAR, _XMP, _NO_DATA, _DNG_VERSION = 262, 279, 284, 700, 42113, 50706
+_SPACE, _PLANAR, _XMP, _NO_DATA, _DNG_VERSION = 262, 284, 700, 42113, 50706
 _WHITE_IS_ZERO, _GRAY, _RGB, _PALETTE, _CMYK, _YCBCR, _SENSORS = 0, 1, 2, 3, 5, 6, (32803, 34892)
 _CHANNELS = {_WHITE_IS_ZERO: 1, _GRAY: 1, _RGB: 3, _PALETTE: 1, _CMYK: 4}
 _PREMULTIPLIED, _ALPHA, _THUMBNAIL_OR_MASK = 1, 2, 0b101
 _WITHOUT_CODECS = (1, 8, 32946, 32773, 34925)  # none, deflate twice, PackBits and LZMA
-_OLD_JPEG, _JPEG, _RARE_CODECS = 6, 7, 34000  # Pillow may be built without those above
+_RARE_CODECS = 34000  # Pillow may be built without those above
 _MOST_PAGES = 32  # that are looked at
 
 
@@ -64,27 +70,6 @@ def _main_page(first: Any, name: str) -> Any:
     return page
 
 
-def _absent_pixels(page: Any, name: str) -> np.ndarray | bool:
-    """Where a sparse file lists a strip or tile with neither offset nor size."""
-    planes, depth, height, width, channels = page.shaped
-    page.rowsperstrip = page.rowsperstrip or height
-    down, across = page.tilelength or page.rowsperstrip, page.tilewidth or width
-    check_size(width, height, name, planes * channels * depth)
-    check_size(across, down, name, channels * page.tiledepth)
-    if page.compression == _OLD_JPEG:  # which needs no list
-        return False
-    count, end = math.prod(page.chunked), page.parent.filehandle.size
-    starts, sizes = page.dataoffsets[:count], page.databytecounts[:count]
-    # Old writers leave out sizes that follow from the rest.
-    is_old = count == 1 or (page.compression == 1 and not (page.is_tiled or _SIZES in page.tags))
-    is_listed = (is_old and all(starts)) or [*map(bool, starts)] == [*map(bool, sizes)]
-    if len(starts) < count or max(starts) >= end or not is_listed:
-        raise ValueError("pixels are missing")
-    page.databytecounts = tuple(min(size, end) for size in sizes)  # tifffile allocates that much
-    grid = np.equal(starts, 0).reshape(planes, -1, math.ceil(width / across), 1).any(0)
-    return bool(grid.any()) and grid[np.arange(height)[:, None] // down, np.arange(width) // across]
-
-
 def _lacks_a_codec(page: Any) -> bool:
     is_plain = page.compression in _WITHOUT_CODECS and page.predictor <= 2 and page.fillorder == 1
     is_plain &= page.bitspersample in (8, 16, 32, 64)
@@ -94,8 +79,9 @@ def _lacks_a_codec(page: Any) -> bool:
 def _is_for_pillow(page: Any) -> bool:
     is_unsigned, is_planar = page.sampleformat == 1, page.shaped[0] > 1
     is_swapped = page.parent.byteorder == ">"
-    if (page.parent.is_bigtiff and is_swapped) or (page.is_subsampled and page.compression == 1):
-        return False  # it knows neither this header nor this layout
+    is_odd = (page.is_subsampled and page.compression == 1) or has_cropped_tiles(page)
+    if (page.parent.is_bigtiff and is_swapped) or is_odd:
+        return False  # it knows neither this header nor these layouts
     is_needed = page.photometric not in _CHANNELS or _lacks_a_codec(page)
     if page.bitspersample <= 8:
         return is_needed or (is_unsigned and not is_planar and not page.is_final)
@@ -142,13 +128,14 @@ def _by_tifffile(page: Any) -> np.ndarray:
     import tifffile  # slow to import
 
     space, compression = int(page.photometric), int(page.compression)
-    if space not in _CHANNELS and (space, compression) != (_YCBCR, _JPEG):
+    if space not in _CHANNELS and (space, compression) != (_YCBCR, JPEG):
         raise NotImplementedError(f"TIFF colour space {space} isn't read in this form; use RGB")
     if _lacks_a_codec(page):
         advice = how_to_install("imagecodecs", "tiff")
         raise NotImplementedError(f"this TIFF's compression needs imagecodecs: {advice}")
     if compression not in tifffile.TIFF.DECOMPRESSORS:
         raise NotImplementedError(f"TIFF compression {compression} isn't read")
+    require_decoded(page)
     planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # (planes, H, W, samples)
     return np.moveaxis(planes[..., 0], 0, 2) if len(planes) > 1 else planes[0]
 
@@ -166,7 +153,8 @@ def _picture(page: Any, name: str) -> Picture:
     space, bits, total = page.photometric, page.bitspersample, page.samplesperpixel
     if page.dtype is None or page.dtype.kind not in "buif" or isinstance(bits, tuple):
         raise NotImplementedError(f"its samples are neither integers nor real floats ({bits} bits)")
-    absent, count, profile = _absent_pixels(page, name), _CHANNELS.get(space, 3), page.iccprofile
+    absent, count, profile = absent_pixels(page, name), _CHANNELS.get(space, 3), page.iccprofile
+    require_stored(page)
     decoded = _by_pillow(page, name) if absent is False and _is_for_pillow(page) else None
     samples = _by_tifffile(page) if decoded is None else decoded
     samples = samples.astype(np.uint8) if samples.dtype == bool else samples
@@ -195,7 +183,7 @@ def _picture(page: Any, name: str) -> Picture:
     info = {"icc_profile": profile, "is_adobe_rgb": is_adobe_rgb(page)}
     in_xmp = re.search(r'tiff:Orientation(?:="|>)(\d)', str(page.tags.valueof(_XMP)))
     turn = np.ravel(page.tags.valueof(ORIENTATION) or (int(in_xmp[1]) if in_xmp else 0))[0]
-    is_lossy = page.compression in (_OLD_JPEG, _JPEG)
+    is_lossy = page.compression in (OLD_JPEG, JPEG)
     return Picture(black_where(missing, colours, name), alpha, indices, info, turn, is_lossy)
 
 
