@@ -53,16 +53,25 @@ def _colours(picture: Image.Image, stored_mode: str, name: str) -> np.ndarray:
     return np.asarray(picture.convert("RGBA" if picture.mode in ("P", "PA") else "RGB"))[..., :3]
 
 
-def _alpha(picture: Image.Image, stored_mode: str) -> np.ndarray:
+def _low_bytes(picture: Any) -> np.ndarray:
+    """What Pillow drops of a PNG's 16-bit colours. It keeps them if told the other byte order."""
+    picture.fp.seek(0)
+    twin = type(picture)(picture.fp)
+    twin.tile = [tile._replace(args="RGB;16L") for tile in twin.tile]
+    return np.asarray(twin)
+
+
+def _alpha(picture: Image.Image, stored_mode: str, low_bytes: np.ndarray | None) -> np.ndarray:
+    """A transparent colour is one of the file's samples, which Pillow may have rescaled."""
     key = picture.info.get("transparency")
-    # Pillow rescales these samples to 8 bits, but not the transparent colour.
     if stored_mode in ("L;2", "L;4") and isinstance(key, int) and key < 2 ** int(stored_mode[-1]):
         key *= 255 // (2 ** int(stored_mode[-1]) - 1)
-    elif stored_mode == "RGB;16B" and isinstance(key, tuple):
-        key = np.array(key) >> 8
-    elif not picture.mode.startswith("I"):
+    elif low_bytes is None and not picture.mode.startswith("I"):
         return at_depth(np.asarray(picture.convert("RGBA"))[..., 3:], np.float32)
-    return (np.atleast_3d(np.asarray(picture)) != key).any(2, keepdims=True).astype(np.float32)
+    samples = np.atleast_3d(np.asarray(picture))
+    if low_bytes is not None:
+        samples = samples.astype(np.uint16) << 8 | low_bytes
+    return (samples != key).any(2, keepdims=True).astype(np.float32)
 
 
 def _orientation(picture: Image.Image, info: dict[Any, Any], name: str) -> int:
@@ -78,9 +87,14 @@ def _orientation(picture: Image.Image, info: dict[Any, Any], name: str) -> int:
 
 def from_pillow(picture: Image.Image, name: str, *, upright: bool = True) -> Picture:
     stored_mode = _stored_mode(picture)
+    has_deep_key = (picture.format, stored_mode) == (
+        "PNG",
+        "RGB;16B",
+    ) and picture.has_transparency_data
+    low_bytes = _low_bytes(picture) if has_deep_key else None  # loading closes the file
     picture.load()
     colours = _colours(picture, stored_mode, name)
-    alpha = _alpha(picture, stored_mode) if picture.has_transparency_data else None
+    alpha = _alpha(picture, stored_mode, low_bytes) if picture.has_transparency_data else None
     indices = np.asarray(picture)[..., None] if picture.mode == "P" else None
     info = picture.info | ({"icc_profile": None} if picture.mode == "CMYK" else {})
     orientation = _orientation(picture, info, name) if upright else 0

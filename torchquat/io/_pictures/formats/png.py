@@ -2,6 +2,7 @@
 
 import io
 import math
+import operator
 import struct
 import zlib
 from collections.abc import Iterator
@@ -92,12 +93,16 @@ def read(file: BinaryIO, name: str) -> Picture:
     if b"IHDR" not in chunks:
         raise ValueError("it has no header")
     chunks[b"IDAT"] = _without_end(stream, chunks[b"IHDR"], name)
-    colour_type, key = chunks[b"IHDR"][9], chunks.get(b"tRNS")
+    (depth, colour_type), key = chunks[b"IHDR"][8:10], chunks.get(b"tRNS")
     if colour_type == _PALETTE and b"PLTE" not in chunks:
         raise ValueError("it has no sound palette")
-    if key is not None and colour_type != _PALETTE and len(key) < 2 * _CHANNELS[colour_type]:
-        notify(f"{name}: its tRNS chunk is damaged, and is ignored")
-        del chunks[b"tRNS"]
+    if key is not None and colour_type != _PALETTE:
+        if len(key) < 2 * _CHANNELS[colour_type]:
+            notify(f"{name}: its tRNS chunk is damaged, and is ignored")
+            del chunks[b"tRNS"]
+        else:  # the bits above the picture's depth don't count
+            mask = (2 ** min(depth, 16) - 1).to_bytes(2) * _CHANNELS[colour_type]
+            chunks[b"tRNS"] = bytes(map(operator.and_, key, mask))
     (bare := io.BytesIO()).write(SIGNATURE)
     for kind in filter(chunks.__contains__, (b"IHDR", b"PLTE", b"tRNS", b"IDAT")):
         PngImagePlugin.putchunk(bare, kind, chunks[kind])
