@@ -156,6 +156,34 @@ def test_a_legacy_code_page_is_read_with_a_notice(read):
         assert read(ARM.replace("Elbow", "Épaule"), "cp1252").joint_names[1] == "Épaule"
 
 
+@pytest.mark.parametrize("encoding", ["cp932", "big5", "gbk", "cp949", "johab"])
+@pytest.mark.parametrize("opening", ["\n{", " {", "{", " # a remark\n{", " /* a remark */ {"])
+def test_a_letter_may_end_in_any_byte(read, encoding, opening):
+    letters = (chr(code).encode(encoding, "ignore") for code in range(0x3041, 0xD7A4))
+    by_last_byte = {
+        letter[1]: letter for letter in letters if len(letter) == 2 and letter[0] != 0xA0
+    }
+    names = [name for letter in by_last_byte.values() for name in (letter, letter + b"_" + letter)]
+    nodes = (
+        b"ROOT %s%s\nOFFSET %d 0 0\n}\n" % (n, opening.encode(), i) for i, n in enumerate(names)
+    )
+    with pytest.warns(tq.io.Notice, match="Windows-1252"):
+        clip = read(b"HIERARCHY\n" + b"".join(nodes) + b"MOTION\nFrames: 1\nFrame Time: 1\n")
+    assert clip.joint_names == [name.decode("cp1252", "replace") for name in names]
+    assert clip.positions[0, :, 0].tolist() == list(range(len(names)))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_brace_that_touches_a_name_opens_the_joint_unless_another_follows(read, encoding):
+    for heading, name in (("Côté{", "Côté"), ("Côté{\n{", "Côté{"), ("é{#1\n\n{", "é{#1")):
+        clip = read(re.sub(r"Elbow\s*\{", heading, ARM), encoding)
+        assert clip.joint_names == ["Base", name, "Wrist"]
+        np.testing.assert_allclose(clip.positions, ARM_POSITIONS, atol=1e-12)
+    with pytest.raises(tq.io.FormatError, match="unexpected '{'"):
+        read(ARM.replace("Elbow", "Côté {"), encoding)
+
+
 def test_two_roots_and_a_joint_without_channels(read):
     clip = read(ARM.replace("MOTION", "ROOT Prop\n{\nOFFSET 7 8 9\n}\nMOTION"))
     assert clip.parents == [-1, 0, 1, -1] and clip.positions[:, 3].tolist() == [[7, 8, 9]] * 3

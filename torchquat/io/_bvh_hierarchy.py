@@ -23,8 +23,9 @@ _TOKEN = re.compile(
 )
 # A name may hold braces and #. It runs to the end of its line, to a comment that stands apart, or
 # to a brace that no more of a name follows.
+_LINE_END = re.compile(r"\s(?:#\s|//|/\*)|$")
 _NAME_END = re.compile(
-    r"\{\s*+(?:$|[}#]|/[/*]|(?:offset|channels)\s)|\s(?:#\s|//|/\*)", re.IGNORECASE
+    rf"\{{\s*+(?:$|[}}#]|/[/*]|(?:offset|channels)\s)|{_LINE_END.pattern}", re.IGNORECASE
 )
 _CHANNELS = {f"{axis}{kind}" for axis in "xyz" for kind in ("position", "rotation", "scale")}
 
@@ -35,6 +36,13 @@ class Joint:
     parent: int
     offset: tuple[float, ...] | None = None
     channels: list[str] = field(default_factory=list)  # in lower case
+
+
+def _trimmed(name: str) -> str:
+    """Without white space around it. A letter's second byte may look like a no-break space."""
+    name = name.lstrip()
+    end = len(name.rstrip())
+    return name[: end + (name.startswith("\xa0", end) and not name[end - 1].isascii())]
 
 
 class Scanner:
@@ -78,15 +86,20 @@ class Scanner:
         self._position += len(word)
         return word
 
-    def expect(self, keyword: str) -> None:
-        word = self.word(repr(keyword))
-        if word.lower() != keyword.lower():
-            self.fail(f"expected {keyword!r}, found {word[:40]!r}")
+    def heading(self) -> tuple[str, bool]:
+        """A node's name, and whether it has an opening brace, which is then read too.
 
-    def name(self) -> str:
-        match = _NAME_END.search(self._line, self._position)
-        start, self._position = self._position, match.start() if match else len(self._line)
-        return self._line[start : self._position].strip()
+        In Shift-JIS, Big5 and GBK, the second byte of a letter may be that of a brace.
+        """
+        line, start = self._line, self._position
+        self._position = end = next(_NAME_END.finditer(line, start)).start()
+        if is_open := self.peek("'{'") == "{":
+            self._position += 1
+            touches_name = line.startswith("{", end) and end > start and line[end - 1] not in " \t"
+            if touches_name and self.peek("'}'") == "{":  # so the first one was part of the name
+                self._position += 1
+                end = next(_LINE_END.finditer(line, end)).start()
+        return _trimmed(line[start:end]), is_open
 
     def rest_of_line(self) -> str:
         start, self._position = self._position, len(self._line)
@@ -142,11 +155,13 @@ def read_hierarchy(scanner: Scanner) -> list[Joint]:
         if keyword == "motion" and node is None and joints:
             return joints
         if index is not None and keyword in (("joint", "end", "endsite") if node else ("root",)):
-            child = Joint(scanner.name(), index)
-            is_joint = keyword in ("root", "joint")
-            if not is_joint and scanner.peek("'{'") != "{":  # an End Site with nothing in it
+            (name, is_open), is_joint = scanner.heading(), keyword in ("root", "joint")
+            if is_joint and not is_open:
+                found = scanner.peek("'{'")
+                scanner.fail(f"expected '{{', found {found[:40]!r}")
+            if not is_open:  # an End Site with nothing in it
                 continue
-            scanner.expect("{")
+            child = Joint(name, index)
             open_nodes.append((len(joints) if is_joint else None, child))
             if is_joint:
                 joints.append(child)
