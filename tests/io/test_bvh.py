@@ -180,7 +180,7 @@ def test_a_brace_that_touches_a_name_opens_the_joint_unless_another_follows(read
         clip = read(re.sub(r"Elbow\s*\{", heading, ARM), encoding)
         assert clip.joint_names == ["Base", name, "Wrist"]
         np.testing.assert_allclose(clip.positions, ARM_POSITIONS, atol=1e-12)
-    with pytest.raises(tq.io.FormatError, match="unexpected '{'"):
+    with pytest.raises(tq.io.FormatError, match=r"unexpected '\{'"):
         read(ARM.replace("Elbow", "Côté {"), encoding)
 
 

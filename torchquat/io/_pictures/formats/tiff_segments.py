@@ -110,7 +110,7 @@ def require_decoded(page: Any) -> None:
     longest = page.tiledepth * down * across * page.shaped[-1] * page.dtype.itemsize
     whole_tile = page.tilelength * _row_bytes(page, across)
     for segment in _segments(page):
-        content = _content(page, segment)
+        content: Any = _content(page, segment)
         if page.compression in (*_FAX, *tifffile.TIFF.IMAGE_COMPRESSIONS):  # they give no bytes
             _require(len(content) == segment.size)
             continue
