@@ -71,13 +71,18 @@ def _triangle(method: str, A: Any, dtype: torch.dtype) -> Tensor | None:
     return preconditioning.preconditioner(A.detach().to(dtype), method=method).triangle
 
 
-def _maps(t: Any, A: Any, system: System, n: int) -> tuple[Map, Map]:
+def _bounds_the_condition(t: Any) -> bool:
+    """Whether A T is known to be well-conditioned, so that its stopping rule speaks for A."""
+    return isinstance(t, str) and t in ("auto", "rect_maxvol", "maxvol")
+
+
+def _maps(t: Any, A: Any, system: System, n: int) -> tuple[Map, Map] | None:
     """v → T v and v → Tᴴ v."""
     is_factored = isinstance(t, (str, Preconditioner))
     if is_factored:
         t = _triangle(t, A, system.rhs.dtype) if isinstance(t, str) else t.triangle
     if t is None:
-        return torch.positive, torch.positive
+        return None
     check_kind(t, "preconditioner", with_adjoint=True)
     if isinstance(t, Matrix):
         system.require_square(t, "preconditioner", n)
@@ -105,6 +110,10 @@ def lsqr(
     - ‖(A T)ᴴ r‖ ≤ rtol ‖A T‖ ‖r‖, so no other x fits better. This must also hold after the columns
       of A T are scaled to the same norm.
 
+    A poor or singular T can meet the second condition far from the best fit. So it must also hold
+    for A itself, unless the method that builds T bounds the condition number of A T. Where it
+    doesn't hold, the iteration goes on without T.
+
     The solution has no gradient. If you need one, use ``torch.linalg.lstsq``.
 
     Args:
@@ -113,7 +122,7 @@ def lsqr(
         b: A vector ``(..., m)``, or p right-hand sides ``(..., m, p)``. With functions, b must be
             ``(m,)`` or ``(..., m, p)``. They take and return that layout, with n rows for x.
         preconditioner: The name of a method of ``torchquat.preconditioner``, a result of that
-            function, an invertible T ``(..., n, n)`` in any of the forms that A may have, or None.
+            function, a matrix T ``(..., n, n)`` in any of the forms that A may have, or None.
             The named methods need a tall dense A of full rank. ``"auto"`` uses ``"rect_maxvol"``
             for such an A, and no preconditioner for any other.
         rtol: The relative tolerance. The default is 1e-12 for float64 and 1e-6 for float32.
@@ -131,4 +140,8 @@ def lsqr(
     max_iter = integer(max_iter, "max_iter", 0)
     a, scale = system.operator(A, "A", system.m)
     maps = _maps(preconditioner, A, system, a.column_sizes.shape[1])
-    return LSQRResult(*system.fields(Lsqr(a, system.rhs, *maps, tolerance).solve(max_iter), scale))
+    solver = Lsqr(a, system.rhs, tolerance, max_iter)
+    solver.run(maps)
+    if maps and not _bounds_the_condition(preconditioner):
+        solver.confirm(maps)
+    return LSQRResult(*system.fields(solver.solution(), scale))

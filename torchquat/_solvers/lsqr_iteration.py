@@ -3,8 +3,6 @@
 The Golub–Kahan scalars are norms, hence real, and commute with everything.
 """
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -12,6 +10,7 @@ from .._kernels.algebra.scaling import divide_or_zero, norm, unscaled_norm
 from .system import Map, Operator, Solution, random_columns, with_rounding
 
 _SLACK = 8  # the columns' lengths come from one random vector, and are only this accurate
+_GOOD_CONDITION = 8  # of A T. A gradient that passes the test for A T may miss A's by this factor
 
 
 def _lengths(columns: Tensor) -> Tensor:
@@ -24,21 +23,27 @@ def _normalized(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Lsqr:
-    """min ‖A T y − b‖ for b ``(b, m, p, 4)``, kept in terms of x = T y."""
+    """min ‖A T y − b‖ for b ``(b, m, p, 4)``, kept in terms of x = T y, so that T can change.
 
-    def __init__(self, a: Operator, b: Tensor, t: Map, t_adjoint: Map, rtol: float) -> None:
-        self.a, self.b = a, b
-        self.t, self.t_adjoint, self.rtol = t, t_adjoint, rtol
+    A problem is ``converged`` or ``stuck`` once it has passed the stopping rule for A T. If it is
+    stuck, the rule can't see its error.
+    """
+
+    def __init__(self, a: Operator, b: Tensor, rtol: float, max_iter: int) -> None:
+        self.a, self.b, self.rtol, self.max_iter = a, b, rtol, max_iter
         self.eps = torch.finfo(b.dtype).eps
         self.b_size = _lengths(b)
         self.x = b.new_zeros(b.shape[0], a.column_sizes.shape[1], b.shape[2], 4)
         self.iterations = torch.zeros_like(self.b_size, dtype=torch.int64)
+        self.u, self.beta = _normalized(b)  # b − A x is u β
+        self.converged = self.stuck = torch.zeros_like(self.b_size, dtype=torch.bool)
+
+    def _precondition(self, maps: tuple[Map, Map] | None, norm_estimate: Tensor) -> None:
+        self.t, self.t_adjoint = maps or (torch.positive, torch.positive)
         self.weights: Tensor | float = 1.0  # of the columns of A T, once they are needed
+        self._equalizing_weights: Tensor | None = None
         # Lower estimates of ‖A T‖ and of the rounding in applying it, from the vectors met so far.
-        self.norm_estimate, self.rounding_error = (
-            torch.zeros_like(self.b_size),
-            torch.zeros_like(self.b_size),
-        )
+        self.norm_estimate, self.rounding_error = norm_estimate, torch.zeros_like(self.b_size)
 
     def _rounding(self, x: Tensor) -> Tensor:
         """The size of the rounding in A x, whatever the units of A's columns."""
@@ -59,8 +64,7 @@ class Lsqr:
         tolerance = self.rtol * self.norm_estimate + 2 * self.rounding_error
         return gradient <= torch.maximum(tolerance * residual, self.norm_estimate * self._noise())
 
-    @functools.cached_property
-    def _equalizing_weights(self) -> Tensor:
+    def _equalize(self) -> Tensor:
         """They make each column of A T as long as the longest, unless it is only rounding."""
         probe = random_columns(self.b.shape[1], self.b)
         image, rounding = with_rounding(lambda u: self.t_adjoint(self.a.backward(u)), probe)
@@ -75,6 +79,8 @@ class Lsqr:
 
         Returns the problems where that has happened. They go on with columns of one length.
         """
+        if self._equalizing_weights is None:
+            self._equalizing_weights = self._equalize()
         weighted = _lengths(gradient * (self._equalizing_weights / self.weights))
         is_hidden = stationary & ~self._is_stationary(residual, weighted / _SLACK)
         self.weights = torch.where(is_hidden, self._equalizing_weights, self.weights)
@@ -89,14 +95,16 @@ class Lsqr:
         m = u.shape[1]
         moduli = unscaled_norm(u, (3,), keepdim=True)
         shuffled = random_columns(m, u) * moduli * (moduli > 0.1 / m**0.5)
-        chance, rounding = (norm(x, (1, 3)) for x in with_rounding(self._backward, shuffled))
-        is_short = (chance * m**0.5 < 1e-3 * self.norm_estimate) & (chance > 16 * rounding)
-        return is_short & (norm(self._backward(u), (1, 3)) > chance / 4)
+        chance = norm(self._backward(shuffled), (1, 3))
+        is_short = chance * m**0.5 < 1e-3 * self.norm_estimate
+        if is_short.any():
+            is_short &= chance > 16 * norm(with_rounding(self._backward, shuffled)[1], (1, 3))
+            is_short &= norm(self._backward(u), (1, 3)) > chance / 4
+        return is_short
 
-    def _iterate(
-        self, u: Tensor, beta: Tensor, v: Tensor, alpha: Tensor, running: Tensor, max_iter: int
-    ) -> None:
-        """Improve x from a normalized residual u until the recurrences say that it is solved."""
+    def _iterate(self, v: Tensor, alpha: Tensor, running: Tensor) -> None:
+        """Improve x until the recurrences say that it is solved, and compute its residual."""
+        u, beta = self.u, self.beta
         phi_bar, rho_bar, start = beta, alpha, beta
         direction, carry = torch.zeros_like(v), torch.zeros_like(beta)
         while running.any():
@@ -120,25 +128,66 @@ class Lsqr:
             # Below this the recurrence no longer follows the true residual: start again from it.
             drifted = phi_bar * self.norm_estimate <= self.rounding_error * start
             solved = self._fits(phi_bar) | self._is_stationary(phi_bar, phi_bar * rho_bar.abs())
-            running = running & ~solved & ~drifted & (self.iterations < max_iter)
+            running = running & ~solved & ~drifted & (self.iterations < self.max_iter)
+        self.u, self.beta = _normalized(self.b - self.a.forward(self.x))
 
-    def solve(self, max_iter: int) -> Solution:
-        """Only a residual computed afresh may declare convergence."""
-        converged = torch.zeros_like(self.b_size, dtype=torch.bool)
-        stuck = torch.zeros_like(converged)
-        for _ in range(max_iter + 1):
-            u, beta = _normalized(self.b - self.a.forward(self.x))
-            v, alpha = _normalized(self._backward(u))
-            converged |= self._fits(beta)
-            stationary = self._is_stationary(beta, alpha * beta) & ~converged & ~stuck
+    def _settle(self, pending: Tensor) -> None:
+        """Decide these problems anew. Only a residual computed afresh may declare convergence."""
+        converged, stuck = self.converged & ~pending, self.stuck & ~pending
+        for _ in range(self.max_iter + 1):
+            converged |= pending & self._fits(self.beta)
+            pending = pending & ~converged & ~stuck
+            if not pending.any():
+                break
+            v, alpha = _normalized(self._backward(self.u))
+            stationary = pending & self._is_stationary(self.beta, alpha * self.beta)
             if stationary.any():
-                stationary &= ~self._weigh_short_columns(stationary, beta, v * alpha * beta)
-                v, alpha = _normalized(self._backward(u))
-                stuck |= stationary & self._is_in_short_rows(u)
+                is_hidden = self._weigh_short_columns(stationary, self.beta, v * alpha * self.beta)
+                if is_hidden.any():
+                    v, alpha = _normalized(self._backward(self.u))
+                stationary &= ~is_hidden
+                stuck |= stationary & self._is_in_short_rows(self.u)
                 converged |= stationary & ~stuck
-            running = ~converged & ~stuck & (self.iterations < max_iter)
+            running = pending & ~stationary & (self.iterations < self.max_iter)
             if not running.any():
                 break
-            self._iterate(u, beta, v, alpha, running, max_iter)
-        figures = self.iterations, divide_or_zero(beta, self.b_size), converged
+            self._iterate(v, alpha, running)
+        self.converged, self.stuck = converged, stuck
+
+    def run(self, maps: tuple[Map, Map] | None) -> None:
+        """Solve with v → T v and v → Tᴴ v, or without a preconditioner."""
+        self._precondition(maps, torch.zeros_like(self.b_size))
+        self._settle(~self.converged)
+
+    def _finds_a_known_solution(self, maps: tuple[Map, Map]) -> Tensor:
+        """Whether T is sound. If it left out a direction, x would be off by about one entry."""
+        sizes = self.a.column_sizes
+        known = divide_or_zero(random_columns(self.x.shape[1], self.b, stream=2), sizes)
+        trial = Lsqr(self.a, self.a.forward(known), 0.0, self.max_iter)
+        trial.run(maps)
+        return _lengths(sizes * (trial.x - known)) < 0.1
+
+    def _is_nearly_stationary_for_a(self) -> Tensor:
+        """Whether A, with columns of one length, has as small a gradient as a good T leaves."""
+        gradient = _lengths(divide_or_zero(self.a.backward(self.u), self.a.column_sizes))
+        scale = self.norm_estimate / _GOOD_CONDITION  # to the units of A T, which has none if T = 0
+        return (scale > 0) & self._is_stationary(self.beta, gradient * self.beta * scale)
+
+    def confirm(self, maps: tuple[Map, Map]) -> None:
+        """Apply the rule to A itself, and go on without T where it fails.
+
+        A T has a small gradient wherever T is small, however far x is from the best fit.
+        """
+        doubtful = self.converged & ~self._fits(self.beta)
+        if doubtful.any():
+            passes = self._is_nearly_stationary_for_a()
+            self._precondition(None, self.a.column_sizes.amax(1, keepdim=True))
+            self._settle(doubtful & (~passes | self._is_in_short_rows(self.u)))
+        # A's test is blind to an error in short rows, and to one in the rounding of a huge x.
+        is_huge = self._noise() > self.eps**0.4 * self.b_size
+        if (undecided := (doubtful & self.stuck) | (self.converged & is_huge)).any():
+            self.converged = self.converged.where(~undecided, self._finds_a_known_solution(maps))
+
+    def solution(self) -> Solution:
+        figures = self.iterations, divide_or_zero(self.beta, self.b_size), self.converged
         return Solution(self.x, *(figure[:, 0, :, 0] for figure in figures))
