@@ -143,6 +143,22 @@ def test_pictures_of_different_depths_collate_and_those_of_different_ranks_do_no
         default_collate([items[0], tq.compress(crops()[1], 4)])
 
 
+@pytest.mark.parametrize("dtype", [None, torch.float64, torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("depths", [(0, 1), (0, 2), (1, 2), (2, 1, 0), (2, 2)], ids=str)
+def test_every_item_of_a_collated_batch_is_written_and_read_back(tmp_path, depths, dtype):
+    floats = 0.999 * crops() / 255
+    pictures = crops()[0], (floats[1] * 65535).round().to(torch.uint16), floats[2]
+    items = [tq.compress(pictures[depth], 5) for depth in depths]
+    batch = default_collate(items)
+    assert batch.C.dtype == batch.R.dtype == (torch.float32 if 2 in depths else torch.uint16)
+    for found, item in zip(tq.decompress(batch), items, strict=True):
+        assert torch.allclose(found, tq.decompress(item), atol=0.51 / 255, rtol=0)
+    for item in batch.to(dtype) if dtype else batch:
+        tq.io.write_compressed(tmp_path / "item.npz", item)
+        again = tq.io.read_compressed(tmp_path / "item.npz")
+        assert_same(again.to(dtype) if dtype else again, item)
+
+
 def test_what_is_for_one_picture_says_so(tmp_path):
     with pytest.raises(ValueError, match="psnr= is for one picture"):
         tq.compress(crops(), psnr=30)

@@ -12,7 +12,7 @@ from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.matrices import row_strips
-from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range, white_level
+from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
@@ -21,18 +21,11 @@ from .._tensor import QuaternionTensor
 from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
 from ..io._notices import notify
-from .batches import compress_batch, restore_batch
-from .pixels import Distortion, distortion, narrowest, require_unit_range
+from .batches import LARGEST_FLOAT32_CORE, compress_batch, restore_batch
+from .pixels import Distortion, distortion, narrowest, quaternions, require_unit_range
 from .psnr import RestoredPsnr
 
 Progress = Callable[[float, str], None]  # the share of the time that has passed, and what is begun
-
-
-def _quaternions(pixels: Tensor) -> Tensor:
-    """Pixels ``(H, W, 3)`` as float64 ``(H, W, 4)``."""
-    result = pixels.new_zeros((*pixels.shape[:2], 4), dtype=torch.float64)
-    result[..., 1:] = pixels
-    return result.div_(white_level(pixels.dtype))
 
 
 def _as_stored(colours: Tensor, dtype: torch.dtype) -> Tensor:
@@ -47,14 +40,14 @@ def _stored_core(a: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
     c, r = take_columns(a[:, down], cols), take_rows(a[:, :, across], rows)
     error = (multiply(multiply(c, u), r) - a[:, down, across]).norm()
     rounding = multiply(multiply(c, u - u.float()), r).norm()
-    return u[0].float() if rounding <= 0.003 * error else u[0]
+    return u[0].float() if rounding <= 0.003 * error and u.norm() <= LARGEST_FLOAT32_CORE else u[0]
 
 
 def _assembled(
     pixels: Tensor, rows: Tensor, cols: Tensor, method: str, core: str
 ) -> CompressedImage:
     pixels = pixels.movedim(0, -1)
-    u = _stored_core(_quaternions(pixels)[None], rows, cols, core)
+    u = _stored_core(quaternions(pixels)[None], rows, cols, core)
     bits = as_signed(pixels)
     c, r = (part.contiguous().view(pixels.dtype) for part in (bits[:, cols[0]], bits[rows[0]]))
     return CompressedImage(c, u, r, rows[0], cols[0], method, core)
@@ -184,7 +177,7 @@ def compress(
 @without_autograd
 def restore_pixels(compressed: CompressedImage) -> Tensor:
     """The picture ``(3, H, W)``, in the type of the stored pixels."""
-    c, right = _quaternions(compressed.C), _quaternions(compressed.R)
+    c, right = quaternions(compressed.C), quaternions(compressed.R)
     right = multiply(compressed.U.double(), right)
     picture = compressed.C.new_empty(3, *compressed.size)
     for strip in row_strips(*compressed.size):

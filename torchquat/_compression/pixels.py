@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.matrices import row_strips
-from .._kernels.algebra.pixels import to_pixels, to_unit_range
+from .._kernels.algebra.pixels import to_pixels, to_unit_range, white_level
 
 
 def require_unit_range(image: Tensor) -> None:
@@ -28,6 +28,13 @@ def narrowest(image: Tensor) -> Tensor:
         if ((to_unit_range(pixels) - image).abs_() <= 2**-23).all():
             return pixels
     return image.float()
+
+
+def quaternions(pixels: Tensor) -> Tensor:
+    """Pixels ``(..., 3)`` as float64 ``(..., 4)``."""
+    result = pixels.new_zeros((*pixels.shape[:-1], 4), dtype=torch.float64)
+    result[..., 1:] = pixels
+    return result.div_(white_level(pixels.dtype))
 
 
 def psnr_of(squared_error: float, samples: int) -> float:

@@ -57,6 +57,15 @@ def _check_values(arrays: Mapping[str, np.ndarray]) -> None:
         raise ValueError("C and R are inconsistent: they differ where they cross")
 
 
+def _array(compressed: CompressedImage, name: str) -> np.ndarray:
+    """Floats of a type that the format lacks, as ``to(dtype)`` makes them, become float32."""
+    tensor = getattr(compressed, name)
+    is_stored = str(tensor.dtype).removeprefix("torch.") in _DTYPES[name]
+    return (tensor.float() if tensor.is_floating_point() and not is_stored else tensor).numpy(
+        force=True
+    )
+
+
 def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
     """Write one compressed picture to a file, in the ``.npz`` format.
 
@@ -73,7 +82,7 @@ def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
             f"a file holds one picture, but compressed is a batch of {len(compressed)}; "
             "write compressed[i], or save the batch with torch.save"
         )
-    arrays: dict[str, Any] = {name: getattr(compressed, name).numpy(force=True) for name in _DTYPES}
+    arrays: dict[str, Any] = {name: _array(compressed, name) for name in _DTYPES}
     _check_layout(arrays)
     _check_values(arrays)
     labels = {

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.pixels import as_signed, to_unit_range
+from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range
 from .._kernels.runtime.internals import default_collate_fn_map
 from .._results import Result
 
@@ -95,7 +95,15 @@ class CompressedImage(Result):
 
     def __getitems__(self, indices: list[int]) -> Self:
         """A ``DataLoader`` then takes a batch in one step, instead of image by image."""
-        return self[torch.as_tensor(indices, dtype=torch.int64)]
+        return self[torch.as_tensor(indices, dtype=torch.int64, device=self.cols.device)]
+
+
+def _at_one_depth(pixels: list[Tensor]) -> list[Tensor]:
+    """In a type that a file can hold. Every 8-bit level is a 16-bit one too."""
+    floats = [to_unit_range(part).float() for part in pixels]
+    if any(part.is_floating_point() for part in pixels):
+        return floats
+    return [to_pixels(part, torch.uint16) for part in floats]
 
 
 def _collate(items: Sequence[CompressedImage], **_: Any) -> CompressedImage:
@@ -111,7 +119,7 @@ def _collate(items: Sequence[CompressedImage], **_: Any) -> CompressedImage:
     def stacked(name: str) -> Tensor:
         parts = [getattr(item, name) for item in items]
         if name in ("C", "R") and len({part.dtype for part in parts}) > 1:
-            parts = [to_unit_range(part, torch.float64) for part in parts]  # as U was fitted to
+            parts = _at_one_depth(parts)
         return torch.stack(parts)
 
     return items[0]._with_tensors(stacked)
