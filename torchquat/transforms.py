@@ -75,7 +75,7 @@ class CUR(v2.Transform):
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         """Choose the rank for one call. torchvision calls this once for all of a call's inputs."""
         low, high = self.rank
-        return {"rank": low if low == high else int(torch.randint(low, high + 1, ()))}
+        return {"rank": low if low == high else int(torch.randint(low, high + 1, (), device="cpu"))}
 
     def _generator(self) -> torch.Generator | None:
         # Each worker would otherwise repeat the others' draws, and those of the last epoch.

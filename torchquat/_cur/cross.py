@@ -95,7 +95,7 @@ def cross(
         rank: The number of rows, and of columns, to select.
         eps: The tolerance of ``maxvol``.
         max_sweeps: The most sweeps to make.
-        device: The device of the indices that ``fetch`` receives.
+        device: The device of the indices that ``fetch`` receives. The default is torch's.
 
     >>> x = tq.randn(5000, dtype=torch.float64)
     >>> def fetch(rows, cols):
@@ -113,7 +113,7 @@ def cross(
     rank = integer(rank, "rank", 1, min(m, n), "the shorter side of shape")
     eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 1)
     all_rows, all_cols = torch.arange(m, device=device), torch.arange(n, device=device)
-    cols = sample(torch.ones(1, n, device=device), rank, None)
+    cols = sample(torch.ones(1, n, dtype=torch.float32, device=device), rank, None)
     c = _fetch_block(fetch, all_rows, cols[0])
     cols, rows = cols.to(c.values.device), None
     ranks: list[int] = []

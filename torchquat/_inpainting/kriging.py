@@ -29,7 +29,7 @@ def _positions(side: int, like: Tensor) -> Tensor:
 
 def _prior(positions: Tensor) -> Tensor:
     apart = (positions[:, None] - positions).norm(dim=-1)
-    return (apart / -_CORRELATION_LENGTH).exp() + _NOISE * (apart == 0) + _LEVEL
+    return (apart / -_CORRELATION_LENGTH).exp() + _NOISE * (apart == 0).to(apart) + _LEVEL
 
 
 def _solve_positive(gram: Tensor, y: Tensor) -> Tensor:

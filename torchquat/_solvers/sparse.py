@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -116,7 +117,7 @@ class SparseMatrix:
 
         A part that is None counts as zero. The parts must be real, except that ``w`` may be complex
         if it is the only one. The dtype is float32 if all parts are single precision, and float64
-        otherwise.
+        otherwise. The matrix is on torch's default device.
 
         >>> import scipy.sparse
         >>> tq.SparseMatrix.from_scipy(y=2 * scipy.sparse.eye(1)).to_dense()
@@ -135,11 +136,12 @@ class SparseMatrix:
         indices, values = [], []
         for unit, part in given.items():
             entries = part.tocoo()
-            indices.append(torch.stack((torch.tensor(entries.row), torch.tensor(entries.col))))
+            indices.append(torch.from_numpy(np.stack((entries.row, entries.col))))
             double = complex if part.dtype.kind == "c" else float
             data = entries.data.astype(part.dtype if single else double)
-            values.append(_components(torch.tensor(data), "the parts").roll(unit, -1))
-        return cls(torch.cat(indices, 1), QuaternionTensor(torch.cat(values)), shapes[0])
+            values.append(_components(torch.from_numpy(data), "the parts").roll(unit, -1))
+        matrix = cls(torch.cat(indices, 1), QuaternionTensor(torch.cat(values)), shapes[0])
+        return matrix.to(torch.get_default_device())
 
     @property
     def shape(self) -> torch.Size:

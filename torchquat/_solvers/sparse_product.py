@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.embedding import to_real
-from .._kernels.algebra.entrywise import conjugate
+from .._kernels.algebra.entrywise import conjugate, hamilton
 from .._kernels.algebra.product import matmul_ABh
 from .._kernels.runtime.derivatives import with_derivatives
 from .._kernels.runtime.precision import full_precision
+from .._kernels.runtime.tracing import is_transformed
 
 
 class Pattern:
@@ -52,7 +53,11 @@ def _multiply(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")  # that the layout is in beta
         real = torch.sparse_csr_tensor(
-            *pattern.compressed, values.contiguous().view(-1), (m, 4 * n), check_invariants=False
+            *pattern.compressed,
+            values.contiguous().view(-1),
+            (m, 4 * n),
+            device=values.device,
+            check_invariants=False,
         )
     product = x.new_zeros(m, x.shape[1], 4)
     product.flatten(1).addmm_(real, to_real(x))
@@ -77,17 +82,17 @@ class _SparseProduct:
             for_x = sparse_product(*sparse_adjoint(pattern, values), grad)
         return None, for_values, for_x
 
-    @staticmethod
-    def tangent(saved: Any, _: Any, along_values: Tensor, along_x: Tensor) -> Tensor:
-        values, x, pattern = saved
-        return sparse_product(pattern, along_values, x) + sparse_product(pattern, values, along_x)
-
 
 _tracked_product = with_derivatives(_SparseProduct)
 
 
 def sparse_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
     """A X, for A's ``values`` ``(count, 4)`` and X ``(..., n, p, 4)``."""
+    if is_transformed():  # neither vmap nor forward mode takes a sparse tensor
+        rows, columns = pattern.indices
+        terms = hamilton(values[:, None], x.index_select(-3, columns))
+        zeros = x.new_zeros(*x.shape[:-3], pattern.shape[0], *x.shape[-2:])
+        return zeros.index_add(-3, rows, terms)
     side_by_side = x.movedim(-3, 0)
     product = _tracked_product(pattern, values, side_by_side.flatten(1, -2))
     return product.view(len(product), *side_by_side.shape[1:]).movedim(0, -3)
