@@ -10,7 +10,6 @@ from tests.samples import DEVICES, DTYPES, HARD_MATRICES, randn
 
 # LAPACK's own tests allow 30.
 MULTIPLE_OF_N_EPS = 10
-WITHOUT_FORWARD_MODE = {"svd", "svd-reduced", "svd_lowrank", "eigh", "eigh-upper"}
 
 every_operation = pytest.mark.parametrize("op", OPERATIONS, ids=lambda op: op.name)
 
@@ -47,8 +46,7 @@ def test_gradients(op):
         def function(x):
             return tuple(outputs(op, tq.QuaternionTensor(x)))
 
-        forward = op.name not in WITHOUT_FORWARD_MODE
-        assert torch.autograd.gradcheck(function, x, fast_mode=True, check_forward_ad=forward)
+        assert torch.autograd.gradcheck(function, x, fast_mode=True, check_forward_ad=True)
 
 
 @pytest.mark.parametrize("op", [op for op in OPERATIONS if op.batched], ids=lambda op: op.name)

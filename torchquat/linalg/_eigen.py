@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from .._kernels.algebra.scaling import norm, scale_of
+from .._kernels.factor.balancing import balance, reordered, rows_in
 from .._kernels.factor.schur import hessenberg_form, schur_form
-from .._kernels.factor.values import first_order_only, without_derivative
 from .._kernels.runtime.failures import raise_where
 from .._kernels.runtime.internals import is_fake
+from .._kernels.runtime.refusals import first_order_only, without_derivative
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
-from ._balancing import balance, reordered, rows_in
 from ._eigenvectors import as_eigenpairs_of, eigenpairs, uncertainty
 from ._inputs import finite, linalg, matrix, results
-from ._spectral import refuse_nested_forward_mode
 
 _NO_CONVERGENCE = "the iteration failed to converge"
 
@@ -98,9 +97,11 @@ def _differentiable(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor,
         ..., None, :
     ]
     is_delicate = torch.func.debug_unwrap(is_real | (close.sum(-1) > 1))
-    if not (a.is_meta or is_fake(a)) and is_delicate.any():  # a graph has no second derivatives
-        a = first_order_only(a, "where an eigenvalue is real or repeats")
-    return as_eigenpairs_of(a, values, vectors, is_real)
+    if a.is_meta or is_fake(a) or not is_delicate.any():  # a graph has no second derivatives
+        return as_eigenpairs_of(a, values, vectors, is_real)
+    reason = "the second derivative isn't implemented where an eigenvalue is real or repeats"
+    values, vectors = as_eigenpairs_of(first_order_only(a, reason), values, vectors, is_real)
+    return first_order_only(values, reason), first_order_only(vectors, reason)
 
 
 def _eig(A: Tensor, function: str, with_vectors: bool) -> tuple[Tensor, Tensor | None]:
@@ -113,7 +114,6 @@ def _eig(A: Tensor, function: str, with_vectors: bool) -> tuple[Tensor, Tensor |
     values, vectors, failed = eigenpairs(a.detach(), with_vectors or is_tracked(a))
     raise_where(failed, function, _NO_CONVERGENCE)
     if vectors is not None and is_tracked(a):
-        refuse_nested_forward_mode()
         values, vectors = _differentiable(a, values, vectors)
     if vectors is not None and with_vectors:
         vectors = rows_in(order.argsort(-1), vectors * d[..., None, None])

@@ -58,7 +58,9 @@ def vector_norm(
     if ord == 2:
         return _euclidean_norm(components_of(x, "the input").to(dtype), dim, keepdim)
     moduli = _moduli(x, dtype)
-    if ord <= 1 or ord == torch.inf:
+    if ord == 1:  # the tangent of torch's own 1-norm has no gradient
+        return moduli.sum(None if dim is None else _as_tuple(dim), keepdim)
+    if ord < 1 or ord == torch.inf:
         return torch.linalg.vector_norm(moduli, ord, dim, keepdim)
     scale = scale_of(moduli, () if dim is None else _as_tuple(dim))
     result = torch.linalg.vector_norm(moduli / scale, ord, dim, keepdim)
@@ -87,6 +89,9 @@ def matrix_norm(
         raise RuntimeError("linalg.matrix_norm: A must have at least 2 dimensions, and dim two")
     if ord == "fro":
         return vector_norm(A, 2, dim, keepdim, dtype=dtype)
+    if ord in (1, -1, torch.inf, -torch.inf) and A.numel():
+        sums = vector_norm(A, 1, dim[0 if ord in (1, -1) else 1], True, dtype=dtype)
+        return torch.linalg.vector_norm(sums, float(ord) * torch.inf, dim, keepdim)
     if ord not in ("nuc", 2, -2):
         return torch.linalg.matrix_norm(_moduli(A, dtype), ord, dim, keepdim)
     values = svdvals(A.to(dtype or A.dtype).movedim(tuple(dim), (-2, -1)))

@@ -7,7 +7,7 @@ below the diagonal in column j. These loops are short, not fast: ``qr`` has the 
 import torch
 from torch import Tensor
 
-from .._kernels.factor.values import without_derivative
+from .._kernels.runtime.refusals import without_derivative
 from .._tensor import QuaternionTensor
 from .._tensor.lifecycle import plain
 from ._inputs import check_matrix, linalg, matrix, quaternions, results

@@ -7,27 +7,9 @@ from torch import Tensor
 from .._kernels.algebra.matrices import adjoint
 from .._kernels.factor import factorizations
 from .._kernels.factor.spectral import hermitian_eigenvalues, singular_values
-from .._kernels.runtime.internals import in_forward_mode, order_of_func_derivative
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from ._inputs import finite, linalg, matrix, results
-
-
-def needs_own_derivative(a: Tensor) -> bool:
-    """torch's second derivative divides by the gaps within those pairs, in either mode.
-
-    Ours has no forward mode, so a first derivative in that mode stays torch's.
-    """
-    refuse_nested_forward_mode()
-    return is_tracked(a) and not in_forward_mode()
-
-
-def refuse_nested_forward_mode() -> None:
-    if in_forward_mode() and order_of_func_derivative() > 1:
-        raise NotImplementedError(
-            "the second derivative isn't implemented in forward mode for singular values and "
-            "eigenvalues; use torch.func.jacrev twice"
-        )
 
 
 @linalg("linalg.svd")
@@ -63,9 +45,7 @@ def svdvals(A: Tensor, *, driver: str | None = None) -> Tensor:
     tensor([2., 2.])
     """
     a = finite(matrix(A, "svdvals"), "svdvals")
-    if needs_own_derivative(a):
-        return factorizations.svd(a)[1]
-    return singular_values(a)
+    return factorizations.svd(a)[1] if is_tracked(a) else singular_values(a)
 
 
 def _lower_form(A: Tensor, UPLO: str, function: str) -> Tensor:
@@ -105,6 +85,4 @@ def eigvalsh(A: Tensor, UPLO: str = "L") -> Tensor:
     tensor([-1., -1.])
     """
     a = _lower_form(A, UPLO, "eigvalsh")
-    if needs_own_derivative(a):
-        return factorizations.eigh(a)[0]
-    return hermitian_eigenvalues(a)
+    return factorizations.eigh(a)[0] if is_tracked(a) else hermitian_eigenvalues(a)

@@ -1,7 +1,7 @@
 """Nothing that a user can pass may crash the process."""
 
-import contextlib
 import mmap
+from unittest import mock
 
 import pytest
 import torch
@@ -10,7 +10,9 @@ import torchquat as tq
 from tests.backend_choice import every_native_path, using
 from tests.backends.cases import assert_near, draws, every_dtype
 from tests.samples import randn
+from torchquat._backends.native.library import as_rows, call
 from torchquat._kernels.factor.pivoting import pivot_all_rows
+from torchquat._kernels.factor.spectral import band_eigh, band_svd
 from torchquat._kernels.select import greedy_maxvol as greedy
 from torchquat._kernels.select import rect_maxvol as rect
 from torchquat._kernels.select import tall_maxvol as maxvol
@@ -44,6 +46,25 @@ def spoiled(draw, m, n, dtype):
     return a
 
 
+def check_spectral(name, function, A):
+    """LAPACK refuses a band that isn't finite, so the reduction before it is checked by itself."""
+    a = A.components if name == "svd" else A.components[:, : A.shape[-1]]
+    with mock.patch.object(torch.linalg, name, on_finite_part(getattr(torch.linalg, name))):
+        kernel = (lambda a: band_svd(a, False)[1]) if name == "svd" else lambda a: band_eigh(a)[0]
+        assert_near(kernel(a)[1], kernel(a[1]), 50)
+    try:
+        found = function(A)
+    except torch.linalg.LinAlgError as error:
+        assert "element 0" in str(error)
+        assert name == "eigh" or not A[0].isfinite().all()
+    else:
+        assert_near(found[1], function(A[1]), 50)
+
+
+def on_finite_part(function):
+    return lambda band: function(band.nan_to_num(0, 0, 0))
+
+
 @every_native_path
 @every_dtype
 def test_nan_and_inf_stay_in_their_own_matrix(path, dtype):
@@ -51,9 +72,12 @@ def test_nan_and_inf_stay_in_their_own_matrix(path, dtype):
         A = tq.QuaternionTensor(
             spoiled(draw, *sorted((draw.size(), draw.size()), reverse=True), dtype)
         )
-        for function in FUNCTIONS.values():
-            with using(path), contextlib.suppress(torch.linalg.LinAlgError):
-                assert_near(function(A)[1], function(A[1]), 50)
+        for name, function in FUNCTIONS.items():
+            with using(path):
+                if name in ("svd", "eigh"):
+                    check_spectral(name, function, A)
+                else:
+                    assert_near(function(A)[1], function(A[1]), 50)
 
 
 @every_native_path
@@ -133,3 +157,12 @@ def test_a_large_result_can_be_resized():
     product = (A * A).components
     before = product.clone()
     assert torch.equal(product.resize_(400_000, 4)[:300_000], before)
+
+
+def test_an_entry_that_needs_dense_memory_refuses_any_other():
+    a = randn(8, 3, 3).components
+    for strided in (a.transpose(1, 2), a[:1].expand_as(a), a.repeat(1, 1, 1, 2)[..., :4]):
+        with pytest.raises(RuntimeError, match="needs contiguous"):
+            call("multiply_bundled", strided, a, torch.empty_like(a))
+    with pytest.raises(RuntimeError, match="needs contiguous"):
+        call("entrywise_conjugate", as_rows(a[0, :, 0], 4), as_rows(a.new_empty(3, 4), 4))

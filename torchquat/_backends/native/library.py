@@ -15,7 +15,7 @@ from ..._kernels.runtime.backends import BACKENDS, Backend
 from ..._kernels.runtime.operators import flatten_batch
 from . import build
 
-_OUT_OF_MEMORY = 1
+_OUT_OF_MEMORY, _NOT_DENSE = 1, 3  # of the enum Status
 LARGEST_COUNT = 2**60  # a budget that is never spent, and that C++ can still add to
 
 # The structs Caller and Array of csrc/runtime; the latter for each number of axes.
@@ -40,9 +40,11 @@ def _array(tensor: Tensor) -> bytes:
 # The next two spare a view, which costs more than a small kernel. The caller holds the tensor.
 
 
-def as_rows(dense: Tensor, width: int) -> bytes:
-    """A contiguous tensor as ``(-1, width)``."""
-    return _pack_array[2](dense.data_ptr(), dense.itemsize, dense.numel() // width, width, width, 1)
+def as_rows(a: Tensor, width: int) -> bytes:
+    """``a.view(-1, width)``."""
+    if not a.is_contiguous():
+        return _array(a.view(-1, width))
+    return _pack_array[2](a.data_ptr(), a.itemsize, a.numel() // width, width, width, 1)
 
 
 def as_batch(a: Tensor) -> Tensor | bytes:
@@ -127,8 +129,11 @@ class Library:
         for arg in args:
             kind = type(arg)
             packed.append(_CONVERSIONS[kind](arg) if kind in _CONVERSIONS else _array(arg))  # type: ignore[arg-type]
-        if getattr(self._functions, name)(*packed) == _OUT_OF_MEMORY:
+        status = getattr(self._functions, name)(*packed)
+        if status == _OUT_OF_MEMORY:
             raise MemoryError(f"torchquat: not enough memory for {name.replace('_', ' ')}")
+        if status == _NOT_DENSE:
+            raise RuntimeError(f"torchquat: the kernel {name} needs contiguous tensors")
 
 
 LIBRARY = Library()

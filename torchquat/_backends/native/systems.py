@@ -1,10 +1,11 @@
-"""Inverses and linear systems."""
+"""Inverses, linear systems and the exponential."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._kernels.factor.exponential import DEGREE, FEW_SQUARINGS, count_squarings
 from ..._kernels.factor.solve import inverse_through_phi, solve_through_phi
 from ..._kernels.runtime.operators import flatten_batch
 from .library import call, is_bundled, kernel
@@ -50,3 +51,16 @@ def solve_system(a: Tensor, b: Tensor) -> Any:
             return NotImplemented
         b = dense(b, (*a.shape[:-3], *b.shape[-3:]))
     return _solve(a, b)
+
+
+@kernel
+def matrix_exponential(a: Tensor) -> Any:
+    if not is_bundled(a):
+        return NotImplemented
+    matrices = flatten_batch(a).double().contiguous()
+    squarings = count_squarings(matrices)
+    if not squarings.max() <= FEW_SQUARINGS:
+        return NotImplemented
+    result = empty(matrices, *matrices.shape)
+    call("exponential_bundled", matrices, squarings, DEGREE[a.dtype], result)
+    return result.to(a.dtype).view(a.shape)

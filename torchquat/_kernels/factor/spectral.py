@@ -13,7 +13,6 @@ from ..algebra.matrices import adjoint, diagonal, hermitian_from_lower, with_rea
 from ..algebra.ordered import running_products
 from ..algebra.scaling import SHORT_SUM, scale_of
 from ..runtime.backends import replaceable
-from ..runtime.internals import in_forward_mode
 from ..runtime.operators import flatten_batch, operator, restore_batch
 from .householder import householder_qr, reflect_columns_, reflect_rows_, reflector, unitary_rows
 
@@ -126,7 +125,7 @@ def _once_each(doubled: Tensor) -> Tensor:
 
 @replaceable
 def singular_values(a: Tensor) -> Tensor:
-    if max(a.shape[-3:-1]) > SHORT_SUM and not in_forward_mode():  # LAPACK's sums would lose digits
+    if max(a.shape[-3:-1]) > SHORT_SUM:  # LAPACK's sums would lose digits
         a = householder_qr(a if a.shape[-3] > a.shape[-2] else adjoint(a), 0)[1]
     return _once_each(torch.linalg.svdvals(to_complex(a), driver=svd_driver(a)))
 

@@ -12,11 +12,21 @@ from torch import Tensor
 
 from ..algebra.matrices import adjoint, diagonal
 from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
-from ..runtime.internals import in_func_transform
-from ..runtime.tracing import is_tracked
+from ..runtime.derivatives import with_derivatives
+from ..runtime.internals import in_forward_mode, in_func_transform
+from ..runtime.refusals import without_derivative
+
+_AT_A_REPEAT = (
+    "the second derivative isn't implemented where singular values or eigenvalues that the loss "
+    "depends on repeat, or singular values vanish; write the loss with norms or products, or "
+    "perturb the matrix"
+)
 
 
 def _is_constant_at(places: Tensor, g: Tensor, a: Tensor) -> bool:
+    """Only the graph of the backward pass can tell."""
+    if in_forward_mode():
+        return False
     if not g.requires_grad:
         return True
     if in_func_transform():
@@ -26,135 +36,109 @@ def _is_constant_at(places: Tensor, g: Tensor, a: Tensor) -> bool:
     return change is None or not change.any()
 
 
+def _gaps(values: Tensor) -> Tensor:
+    eye = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
+    return (values[..., None] - values[..., None, :]).masked_fill(eye, torch.inf)
+
+
+def _sums(values: Tensor) -> Tensor:
+    """Each singular value is also an eigenvalue −σ of [[0, A], [Aᴴ, 0]], so these are gaps too."""
+    return values[..., None] + values[..., None, :]
+
+
+def _vanishes(gaps: Tensor, values: Tensor) -> Tensor:
+    size = values.detach().abs().amax(-1, keepdim=True)[..., None]
+    return gaps.abs() <= 16 * values.shape[-1] ** 0.5 * torch.finfo(values.dtype).eps * size
+
+
+def _anywhere(holds: Tensor) -> bool:
+    return not holds.is_meta and bool(torch.func.debug_unwrap(holds).any())
+
+
 def _divided(rise: Tensor, run: Tensor, values: Tensor, g: Tensor, a: Tensor) -> Tensor:
     """``rise / run`` for pairs of values ``(..., k, k)``, with its limit where they coincide."""
-    eps = torch.finfo(values.dtype).eps
-    size = values.detach().abs().amax(-1, keepdim=True)[..., None]
-    coincide = run.abs() <= 16 * values.shape[-1] ** 0.5 * eps * size
-    if not a.is_meta and torch.func.debug_unwrap(coincide).any():
-        has_kink = torch.func.debug_unwrap(coincide & (rise != 0)).any()
-        if has_kink or not _is_constant_at(coincide.any(-1), g, a):
-            raise RuntimeError(
-                "the second derivative isn't implemented where singular values or eigenvalues that "
-                "the loss depends on repeat, or singular values vanish; write the loss with norms "
-                "or products, or perturb the matrix"
-            )
+    coincide = _vanishes(run, values)
+    if _anywhere(coincide) and (
+        _anywhere(coincide & (rise != 0)) or not _is_constant_at(coincide.any(-1), g, a)
+    ):
+        raise NotImplementedError(_AT_A_REPEAT)
     return torch.where(coincide, 0.0, rise / torch.where(coincide, 1.0, run))[..., None]
 
 
-class _Gradient(torch.autograd.Function):
+def _slopes(u: Tensor, change: Tensor, vh: Tensor) -> Tensor:
+    """The real diagonal of Uᴴ E V."""
+    return (matmul_AhB(u, change) * vh).sum((-2, -1))
+
+
+def _curvature(saved: Any, change: Tensor) -> Tensor:
+    """The change of U diag(g) Vᴴ along a change of A. As a Hessian, it is its own transpose."""
+    a, g, u, s, vh, singular = saved
+    if s.numel() == 0:
+        return torch.zeros_like(change)
+    left = matmul_AhB(u, change)
+    p = matmul_ABh(left, vh)
+    middle = (p + adjoint(p)) / 2 * _divided(g[..., None] - g[..., None, :], _gaps(s), s, g, a)
+    if not singular:
+        return chain(u, middle, vh)
+    mirrored = _divided(_sums(g), _sums(s), s, g, a)
+    middle, slopes = middle + (p - adjoint(p)) / 2 * mirrored, diagonal(mirrored)
+    outside = matmul((matmul_ABh(change, vh) - matmul(u, p)) * slopes[..., None, :, :], vh)
+    return chain(u, middle, vh) + outside + matmul(u, (left - matmul(p, vh)) * slopes[..., None])
+
+
+class _SavesInputs:
+    @staticmethod
+    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
+        return inputs[:-1], inputs[-1:]
+
+
+class _Gradient(_SavesInputs):
     """U diag(g) Vᴴ, as a function of A and g."""
 
-    generate_vmap_rule = True
-
     @staticmethod
-    def forward(
-        a: Tensor, g: Tensor, u: Tensor, values: Tensor, vh: Tensor, singular: bool
-    ) -> Tensor:
+    def forward(a: Tensor, g: Tensor, u: Tensor, s: Tensor, vh: Tensor, singular: bool) -> Tensor:
         return matmul(u * g[..., None, :, None], vh)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:5])
-        ctx.singular = inputs[5]
+    def backward(needed: Any, saved: Any, change: Tensor) -> tuple[Tensor | None, ...]:
+        _, _, u, _, vh, _ = saved
+        for_a = _curvature(saved, change) if needed[0] else None
+        return for_a, _slopes(u, change, vh), None, None, None, None
 
     @staticmethod
-    def backward(ctx: Any, change: Tensor) -> tuple[Tensor | None, ...]:
-        a, g, u, s, vh = ctx.saved_tensors
-        left, right = matmul_AhB(u, change), matmul_ABh(change, vh)
-        p = matmul_ABh(left, vh)
-        if not ctx.needs_input_grad[0] or s.numel() == 0:
-            return None, diagonal(p)[..., 0], None, None, None, None
-        eye = torch.eye(s.shape[-1], dtype=torch.bool, device=s.device)
-        gaps = (s[..., None] - s[..., None, :]).masked_fill(eye, torch.inf)
-        middle = (p + adjoint(p)) / 2 * _divided(g[..., None] - g[..., None, :], gaps, s, g, a)
-        outside: Tensor | float = 0.0
-        if ctx.singular:
-            # Each singular value is also an eigenvalue −σ of [[0, A], [Aᴴ, 0]].
-            mirrored = _divided(
-                g[..., None] + g[..., None, :], s[..., None] + s[..., None, :], s, g, a
-            )
-            middle = middle + (p - adjoint(p)) / 2 * mirrored
-            slopes = diagonal(mirrored)
-            outside = matmul((right - matmul(u, p)) * slopes[..., None, :, :], vh)
-            outside = outside + matmul(u, (left - matmul(p, vh)) * slopes[..., None])
-        return chain(u, middle, vh) + outside, diagonal(p)[..., 0], None, None, None, None
+    def tangent(saved: Any, along_a: Tensor, along_g: Tensor, *_: Any) -> Tensor:
+        result = _Gradient.forward(saved[0], along_g, *saved[2:])
+        return result + _curvature(saved, along_a) if _anywhere(along_a != 0) else result
 
 
-class _Values(torch.autograd.Function):
-    generate_vmap_rule = True
+_gradient = with_derivatives(_Gradient)
 
+
+class _Values(_SavesInputs):
     @staticmethod
     def forward(a: Tensor, u: Tensor, values: Tensor, vh: Tensor, singular: bool) -> Tensor:
         return values.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:4])
-        ctx.singular = inputs[4]
+    def backward(needed: Any, saved: Any, g: Tensor) -> tuple[Tensor | None, ...]:
+        return _gradient(saved[0], g, *saved[1:]), None, None, None, None
 
     @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        a, *factors = ctx.saved_tensors
-        return _Gradient.apply(a, g, *factors, ctx.singular), None, None, None, None
+    def tangent(saved: Any, change: Tensor, *_: Any) -> Tensor:
+        """Its own derivative goes through the vectors, and knows nothing of the loss."""
+        _, u, s, vh, singular = saved
+        if s.numel() and _anywhere(_vanishes(_gaps(s), s) | (_vanishes(_sums(s), s) & singular)):
+            u = without_derivative(u, u, _AT_A_REPEAT)
+        return _slopes(u, change, vh)
+
+
+_values = with_derivatives(_Values)
 
 
 def as_singular_values_of(a: Tensor, u: Tensor, values: Tensor, vh: Tensor) -> Tensor:
     k = values.shape[-1]
-    return _Values.apply(a, u[..., :k, :], values, vh[..., :k, :, :], True)
+    return _values(a, u[..., :k, :], values, vh[..., :k, :, :], True)
 
 
 def as_eigenvalues_of(a: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
-    return _Values.apply(a, vectors, values, adjoint(vectors), False)
-
-
-class _Refusal(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(grad: Tensor, reason: str) -> Tensor:
-        return grad.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
-        ctx.reason = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> Any:
-        raise RuntimeError(f"the second derivative isn't implemented {ctx.reason}")
-
-
-class _FirstOrderOnly(_Refusal):
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _Refusal.apply(grad, ctx.reason), None
-
-    @staticmethod
-    def jvp(ctx: Any, change: Tensor, _: None) -> Tensor:
-        return _Refusal.apply(change, ctx.reason)
-
-
-def first_order_only(a: Tensor, reason: str) -> Tensor:
-    """A copy of ``a``, whose derivative raises if it is differentiated."""
-    return _FirstOrderOnly.apply(a, reason)
-
-
-class _NoDerivative(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(a: Tensor, value: Tensor, reason: str) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
-        ctx.reason = inputs[2]
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> Any:
-        raise NotImplementedError(ctx.reason)
-
-
-def without_derivative(a: Tensor, value: Tensor, reason: str) -> Tensor:
-    """``value`` as a function of ``a`` that raises if it is differentiated, and isn't just zero."""
-    return _NoDerivative.apply(a, value, reason) if is_tracked(a) else value
+    return _values(a, vectors, values, adjoint(vectors), False)

@@ -1,5 +1,6 @@
 """A function with hand-written derivatives, in the form that each user of autograd needs."""
 
+import functools
 from collections.abc import Callable
 from itertools import compress
 from typing import Any
@@ -7,7 +8,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .internals import in_forward_mode, in_func_transform, with_forward_mode, without_tangent
+from .internals import (
+    from_old_batch,
+    in_forward_mode,
+    in_func_transform,
+    is_old_batch,
+    to_old_batch,
+    with_forward_mode,
+    without_tangent,
+)
+
+
+def vectorizable(derivative: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a ``backward`` or a ``jvp`` take the batches of ``jacobian(vectorize=True)``.
+
+    That vmap lacks many operations, and loses the graph of any ``autograd.Function`` that runs
+    under it. So its batch is handed to ``torch.func.vmap``.
+    """
+
+    def is_batch(value: Any) -> bool:
+        return type(value) is Tensor and is_old_batch(value)
+
+    @functools.wraps(derivative)
+    def call(ctx: Any, *given: Any) -> Any:
+        if torch.compiler.is_compiling() or not any(map(is_batch, given)):
+            return derivative(ctx, *given)
+        found: list[Any] = []
+
+        def of_item(*items: Any) -> list[Tensor]:
+            result = derivative(ctx, *items)
+            found.extend(result if isinstance(result, tuple) else (result,))
+            return [each for each in found if each is not None]
+
+        axes = tuple(0 if is_batch(each) else None for each in given)
+        whole = (from_old_batch(each) if is_batch(each) else each for each in given)
+        batches = iter(torch.func.vmap(of_item, axes)(*whole))
+        results = tuple(None if each is None else to_old_batch(next(batches)) for each in found)
+        return results[0] if len(results) == 1 else results
+
+    return call
 
 
 def _by_transposition(rule: Any, saved: Any, shapes: list[Any], tangents: Any) -> Any:
@@ -57,6 +96,7 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
             return output
 
         @staticmethod
+        @vectorizable
         def backward(ctx: Any, *grads: Tensor) -> Any:
             return rule.backward(ctx.needs_input_grad, (*ctx.saved_tensors, *ctx.options), *grads)
 
@@ -73,6 +113,7 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
             ctx.shapes = [each.shape if each.is_floating_point() else None for each in outputs]
 
         @staticmethod
+        @vectorizable
         def jvp(ctx: Any, *tangents: Tensor) -> Any:
             # torch turns forward mode off here, which would make a nested derivative zero.
             with with_forward_mode():

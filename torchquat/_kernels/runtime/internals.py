@@ -59,10 +59,22 @@ def without_tangent(tensor: Tensor) -> Tensor:
     return functorch._add_batch_dim(without_tangent(whole), dim, level)  # type: ignore[arg-type]
 
 
-def order_of_func_derivative() -> int:
-    """How many differentiating transforms of ``torch.func`` are nested here."""
-    levels = torch._C._functorch.get_interpreter_stack() or ()
-    return sum(level.key().name in ("Grad", "Jvp") for level in levels)
+# ``vectorize=True`` and ``is_grads_batched`` use a vmap that is older than torch.func's.
+is_old_batch = torch._C._functorch.is_legacy_batchedtensor
+
+
+def _old_batch_level() -> int:
+    torch._C._vmapmode_increment_nesting()
+    return torch._C._vmapmode_decrement_nesting()
+
+
+def from_old_batch(tensor: Tensor) -> Tensor:
+    """With the batch as its first axis."""
+    return torch._remove_batch_dim(tensor, _old_batch_level(), 1, 0)
+
+
+def to_old_batch(tensor: Tensor) -> Tensor:
+    return torch._add_batch_dim(tensor, 0, _old_batch_level())
 
 
 def in_function_forward() -> bool:

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .internals import compiler_is_watching, in_forward_mode, in_func_transform
+from .internals import compiler_is_watching, in_forward_mode, in_func_transform, is_old_batch
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,7 +39,10 @@ def is_traced(tensor: Tensor) -> bool:
 def is_plainly_tracked(*tensors: Tensor) -> bool:
     """Whether the backward pass alone is looking on, which any ``autograd.Function`` serves."""
     return is_tracked(*tensors) and not (
-        is_transformed() or is_traced(tensors[0]) or torch.jit.is_tracing()
+        is_transformed()
+        or is_traced(tensors[0])
+        or torch.jit.is_tracing()
+        or any(map(is_old_batch, tensors))
     )
 
 

@@ -13,6 +13,7 @@ from ..algebra.gemm import multiply, multiply_ABh, multiply_AhB
 from ..algebra.matrices import adjoint
 from ..algebra.planes import planes_AB, planes_ABh, planes_AhB
 from ..algebra.product import matmul, matmul_ABh
+from ..runtime.derivatives import vectorizable
 from ..runtime.operators import operator
 from ..runtime.tracing import is_tracked, is_transformed
 from .cores import Skeleton, cross_skeleton, projection_skeleton
@@ -149,6 +150,7 @@ class _Approximation(torch.autograd.Function):
         return output
 
     @staticmethod
+    @vectorizable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         planes, scale, rows, cols, kept, unchanged = ctx.saved_tensors
         if is_tracked(planes, grad):  # this pass is itself differentiated, or mapped

@@ -222,7 +222,7 @@ TORCHQUAT_EXPORT Status finite_scales(const Caller& caller, const Array& rows, c
     for_items(rows.size[0], length / 32, [&](Index item) {
       std::vector<T> sizes(divide_up(length, run));
       for_each(sizes.size(), run / 32, [&](Index part) {
-        const T* const numbers = rows.item<T>(item);
+        const T* const numbers = Dense<T>(rows).item(item);
         const Index end = std::min(length, (part + 1) * run);
         Vector<T> size{}, nan_unless_finite{};
         const auto take = [&](Vector<T> x) {

@@ -27,31 +27,33 @@ struct Bundle : Matrix<Pack<T>> {
 
   Index size() const { return this->rows * this->columns; }
 
-  void read(const Array& batch, Items items) const {
+  void read(const Array& array, Items items) const {
+    const Dense<T> batch(array);
     Vector<T>* const vectors = &this->data->w;
     Index at = 0;
     for (; at + lanes<T> <= 4 * size(); at += lanes<T>) {
       Vector<T> square[lanes<T>];
-      for (int l = 0; l < lanes<T>; ++l) square[l] = load(batch.item<T>(items.in_lane(l)) + at);
+      for (int l = 0; l < lanes<T>; ++l) square[l] = load(batch.item(items.in_lane(l)) + at);
       transpose(square);
       std::copy_n(square, lanes<T>, vectors + at);
     }
     for (; at < 4 * size(); ++at) {
-      for (int l = 0; l < lanes<T>; ++l) vectors[at][l] = batch.item<T>(items.in_lane(l))[at];
+      for (int l = 0; l < lanes<T>; ++l) vectors[at][l] = batch.item(items.in_lane(l))[at];
     }
   }
 
-  void write(const Array& batch, Items items) const {
+  void write(const Array& array, Items items) const {
+    const Dense<T> batch(array);
     const Vector<T>* const vectors = &this->data->w;
     Index at = 0;
     for (; at + lanes<T> <= 4 * size(); at += lanes<T>) {
       Vector<T> square[lanes<T>];
       std::copy_n(vectors + at, lanes<T>, square);
       transpose(square);
-      for (Index l = 0; l < items.count; ++l) store(square[l], batch.item<T>(items.first + l) + at);
+      for (Index l = 0; l < items.count; ++l) store(square[l], batch.item(items.first + l) + at);
     }
     for (; at < 4 * size(); ++at) {
-      for (Index l = 0; l < items.count; ++l) batch.item<T>(items.first + l)[at] = vectors[at][l];
+      for (Index l = 0; l < items.count; ++l) batch.item(items.first + l)[at] = vectors[at][l];
     }
   }
 

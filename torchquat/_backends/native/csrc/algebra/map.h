@@ -46,7 +46,7 @@ class Operand {
 
  public:
   explicit Operand(const Array& array)
-      : numbers_(array.item<T>(0)),
+      : numbers_(Dense<T>(array).item(0)),
         is_single_(array.size[0] == 1),
         single_(is_single_ ? load_entries<width>(numbers_, 1) : Entries()) {}
 
@@ -60,11 +60,13 @@ class Operand {
   Entries single_;
 };
 
-// Calls visit(put, entries...), where put(array, value) stores a result at the same places.
+// Calls visit(put, entries...), where put(array, value) stores a result at the same places. Each
+// result has the layout of `out`.
 template <class F, int... widths>
 Status for_entries(const Caller& caller, const Array& out, const F& visit, Rows<widths>... rows) {
   return run_typed(caller, out, [&](auto zero) {
     using T = decltype(zero);
+    const Dense<T> checked(out);
     const auto run = [&](const auto&... operands) {
       for_runs<T>(out.size[0], [&](Index first, auto count) {
         const auto put = [&](const Array& array, const auto& value) {

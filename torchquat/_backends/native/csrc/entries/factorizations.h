@@ -15,8 +15,9 @@ namespace {
 template <class T>
 Matrix<T> cleared_band(const Array& bands, Index item) {
   const Index n = bands.size[1];
-  std::fill_n(bands.item<T>(item), n * n, T(0));
-  return {bands.item<T>(item), n, n, n, 1};
+  T* const numbers = Dense<T>(bands).item(item);
+  std::fill_n(numbers, n * n, T(0));
+  return {numbers, n, n, n, 1};
 }
 
 }  // namespace
@@ -105,7 +106,7 @@ TORCHQUAT_EXPORT Status band_values(const Caller& caller, const Array& bands, In
     for_ranges(bands.size[0], 32 * size, 1, [&](Index begin, Index end) {
       Tridiagonal<T> matrix{std::vector<T>(size), std::vector<T>(size)};
       for (Index item = begin; item < end; ++item) {
-        const Matrix<T> band{bands.item<T>(item), n, n, n, 1};
+        const Matrix<T> band{Dense<T>(bands).item(item), n, n, n, 1};
         for (Index i = 0; i < size; ++i) {
           if (!is_bidiagonal) matrix.diagonal[i] = band(i, i);
           if (i == 0) continue;
@@ -115,7 +116,7 @@ TORCHQUAT_EXPORT Status band_values(const Caller& caller, const Array& bands, In
         for (Index first = 0; first < n; first += lanes<T>) {
           const Vector<T> values = matrix.eigenvalues(size - n + first);
           for (Index i = first; i < std::min(n, first + lanes<T>); ++i)
-            out.item<T>(item)[is_bidiagonal ? n - 1 - i : i] = values[i - first];
+            Dense<T>(out).item(item)[is_bidiagonal ? n - 1 - i : i] = values[i - first];
         }
       }
     });

@@ -61,12 +61,12 @@ TORCHQUAT_EXPORT Status split_into_sums(const Caller& caller, const Array& a, co
                                         const Array& planes) {
   return run_typed(caller, a, [&](auto zero) {
     using T = decltype(zero);
-    const Mixer<T> mix(table.item<T>(0), 4, 1);
+    const Mixer<T> mix(Dense<T>(table).item(0), 4, 1);
+    const Dense<T> from(a), to(planes);
     for_runs<T>(a.size[0], [&](Index first, auto count) {
-      Pack<T> sums = mix(load_some(a.item<T>(first), count));
+      Pack<T> sums = mix(load_some(from.item(first), count));
       TORCHQUAT_UNROLL
-      for (int t = 0; t < 4; ++t)
-        std::memcpy(planes.item<T>(t) + first, &sums[t], count * sizeof(T));
+      for (int t = 0; t < 4; ++t) std::memcpy(to.item(t) + first, &sums[t], count * sizeof(T));
     });
   });
 }
@@ -76,13 +76,13 @@ TORCHQUAT_EXPORT Status join_sums(const Caller& caller, const Array& planes, con
                                   Index accumulate, const Array& out) {
   return run_typed(caller, out, [&](auto zero) {
     using T = decltype(zero);
-    const Mixer<T> mix(table.item<T>(0), 1, 4);
+    const Mixer<T> mix(Dense<T>(table).item(0), 1, 4);
+    const Dense<T> from(planes), to(out);
     for_runs<T>(out.size[0], [&](Index first, auto count) {
       Pack<T> parts = Pack<T>();
       TORCHQUAT_UNROLL
-      for (int t = 0; t < 4; ++t)
-        std::memcpy(&parts[t], planes.item<T>(t) + first, count * sizeof(T));
-      T* const target = out.item<T>(first);
+      for (int t = 0; t < 4; ++t) std::memcpy(&parts[t], from.item(t) + first, count * sizeof(T));
+      T* const target = to.item(first);
       store_some(accumulate ? mix(parts) + load_some(target, count) : mix(parts), target, count);
     });
   });

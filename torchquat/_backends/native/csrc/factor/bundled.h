@@ -103,7 +103,8 @@ void multiply_bundles(const Bundle<T>& a, const Bundle<T>& b, const Bundle<T>& o
   }
 }
 
-// A ← exp(A), as in `exponential.py`: Taylor's series of A / 2^squarings, by Horner's rule in A⁴.
+// A ← exp(A), as in `_kernels/factor/exponential.py`: Taylor's series of A / 2^squarings, by
+// Horner's rule in A⁴.
 template <class T>
 void exponentiate(Bundle<T>& a, Vector<T> squarings, Index degree) {
   const Index n = a.rows;

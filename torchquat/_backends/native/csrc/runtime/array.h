@@ -41,6 +41,24 @@ struct Array {
   }
 };
 
+// An array without gaps, row by row. Code that ignores the strides must get its addresses here.
+template <class T>
+class Dense {
+ public:
+  explicit Dense(const Array& array) : data_(array.item<T>(0)) {
+    for (int axis = 3; axis >= 0; --axis) {
+      if (data_ && array.size[axis] > 1 && array.stride[axis] != step_) throw NotDense();
+      if (axis > 0) step_ *= std::max<Index>(array.size[axis], 1);
+    }
+  }
+
+  T* item(Index i) const { return data_ + i * step_; }
+
+ private:
+  T* data_;  // null if the array is empty
+  Index step_ = 1;
+};
+
 // Calls body(float()) or body(double()), whichever `array` holds.
 template <class F>
 Status run_typed(const Caller& caller, const Array& array, const F& body) {

@@ -56,6 +56,8 @@ void play(Role part, Callback<> body) {
   try {
     body();
   } catch (const Stopped&) {
+  } catch (const NotDense&) {
+    part.call->status = not_dense;
   } catch (const std::bad_alloc&) {
     part.call->status = out_of_memory;
   } catch (const std::length_error&) {

@@ -34,7 +34,9 @@ struct Caller {
   Index handles_signals;  // only Python's main thread does
 };
 
-enum Status : int { done, out_of_memory, interrupted };
+enum Status : int { done, out_of_memory, interrupted, not_dense };
+
+struct NotDense {};
 
 // Runs `body` without the GIL. After `interrupted`, Python's exception is set.
 Status run_call(const Caller& caller, Callback<> body);

@@ -1,12 +1,12 @@
-"""Similarities that make eigenvalues easier to find, and cause no rounding."""
+"""Similarities that even out a badly scaled matrix, and cause no rounding."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.entrywise import entrywise_modulus
-from .._kernels.runtime.operators import flatten_batch, operator, restore_batch
+from ..algebra.entrywise import entrywise_modulus
+from ..runtime.operators import flatten_batch, operator, restore_batch
 
 _MOST_STEPS = 500
 
@@ -39,6 +39,12 @@ def _balanced_logarithms(squares: Tensor) -> Tensor:
     return x[:, :, 0]
 
 
+def _powers_of_two(x: Tensor) -> Tensor:
+    """Near exp(x / 2), as long as the quotient of any two is finite."""
+    limit = math.log2(torch.finfo(x.dtype).max) // 2 - 1
+    return (x / math.log(4)).round_().clamp_(-limit, limit).exp2_()
+
+
 def _empty_balance(a: Tensor) -> tuple[Tensor, Tensor]:
     return a.new_empty(a.shape[:-2], dtype=torch.int64), a.new_empty(a.shape[:-2])
 
@@ -64,10 +70,17 @@ def balance(a: Tensor) -> tuple[Tensor, Tensor]:
     order = smallness.argsort(dim=1, stable=True)
     block = same_block.to(torch.uint8).argmax(2) - reach.sum(2) * reach.shape[1]
     order = order.gather(1, block.gather(1, order).argsort(dim=1, stable=True))
-    # The quotient of any two factors must be finite.
-    limit = math.log2(torch.finfo(a.dtype).max) // 2 - 1
-    exponents = (x.gather(1, order) / math.log(4)).round_().clamp_(-limit, limit)
-    return restore_batch(a, order, exponents.exp2_())
+    return restore_batch(a, order, _powers_of_two(x.gather(1, order)))
+
+
+def norm_reducing_scales(moduli: Tensor, floor: float) -> Tensor:
+    """Powers of two d ``(b, n)`` that make D⁻¹ A D small, as far as its entries exceed ``floor``.
+
+    Unlike ``balance``, this also shrinks the entries outside the blocks of a triangular form.
+    """
+    moduli = moduli.clone()
+    moduli.diagonal(0, 1, 2).clamp_min_(floor)
+    return _powers_of_two(_balanced_logarithms(moduli.log_().mul_(2)))
 
 
 def reordered(a: Tensor, order: Tensor) -> Tensor:
