@@ -122,6 +122,18 @@ def test_inductor_agrees(name):
 
 
 @one_graph
+def test_inductor_takes_the_same_side_of_each_cut():
+    def functions(q):
+        return [f(q) for f in (torch.sqrt, torch.log, torch.acos, torch.atanh, lambda q: q**0.3)]
+
+    zeros = itertools.product((-2.0, 2.0), *[(0.0, -0.0)] * 3)
+    q = tq.QuaternionTensor(torch.tensor(list(zeros)))
+    found = compiled(functions, backend="inductor")(q)
+    torch.testing.assert_close([*map(plain, found)], [*map(plain, functions(q))])
+    assert torch.allclose(found[0][:8], torch.tensor(2**0.5 * 1j))
+
+
+@one_graph
 @pytest.mark.parametrize(
     "op", [op for op in operations.OPERATIONS if op.name not in READ_VALUES], ids=lambda op: op.name
 )

@@ -1,11 +1,12 @@
 """Closed-form gradients and direct calls, beside the general ways that they stand in for."""
 
 import contextlib
+import itertools
+import math
 
 import mpmath
 import pytest
 import torch
-import torch.nn.functional as F
 
 import torchquat as tq
 from tests.backend_choice import every_backend, using
@@ -116,43 +117,14 @@ def test_a_result_may_be_changed_in_place(function, shape, backend):
 
 
 DIMS = range(-5, 5)
+# The rules of direct.py have test_ways_of_calling.py.
 CALLS = [
-    *(lambda q, d=d, f=f: f(q, d) for d in DIMS for f in (torch.sum, torch.mean, torch.cumsum)),
-    *(
-        lambda q, d=d, f=f: f(q, d)
-        for d in DIMS
-        for f in (torch.squeeze, torch.unsqueeze, torch.unbind)
-    ),
-    *(
-        lambda q, d=d, f=f: f(q, 0, d)
-        for d in DIMS
-        for f in (torch.flatten, torch.movedim, torch.transpose)
-    ),
-    *(
-        lambda q, d=d, f=f: f(q, 2, dim=d)
-        for d in DIMS
-        for f in (torch.chunk, torch.split, torch.diff)
-    ),
     *(lambda q, d=d: q.index_add(d, torch.tensor([0]), q.narrow(d, 0, 1)) for d in DIMS),
-    *(lambda q, d=d: torch.fft.fftshift(q, d) for d in (None, -1, (0, 1), 3)),
-    *(
-        lambda q, s=s, f=f: f(q, s)
-        for s in ((-1,), (2, -1), (4,), ())
-        for f in (torch.reshape, torch.Tensor.view)
-    ),
     *(
         lambda q, f=f: f((q, q))
         for f in (torch.hstack, torch.vstack, torch.dstack, torch.column_stack)
     ),
-    *(lambda q, pad=pad: F.pad(q, pad) for pad in ((1, 2), (0, 1, 1, -1), (1,) * 6, (1,))),
-    *(torch.sum, torch.flatten, torch.ravel, torch.t, torch.flipud, torch.fliplr),
-    lambda q: q.sum((0, -1), keepdim=True),
-    lambda q: q.sum(()),
     lambda q: q.sum(0, dtype=torch.float64),
-    lambda q: q.permute(-1, 0),
-    lambda q: q.expand(2, -1, -1),
-    lambda q: q.expand(-1),
-    lambda q: q.unflatten(-1, (1, -1)),
     lambda q: q[1],
 ]
 
@@ -200,8 +172,7 @@ def test_the_gradients_of_a_tensor_of_exponents_are_those_of_the_formula(exponen
         torch.autograd.grad(q**p, leaves, weight, create_graph=again) for again in (False, True)
     )
     for found, expected in zip(fast, slow, strict=True):
-        # Beside the cut the formula divides a sine's rounding by 1e-9.
-        assert torch.allclose(found, expected, rtol=1e-6 if exponent_is_learned else 1e-12)
+        assert torch.allclose(found, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("exponent", [torch.rand(1000), randn(1000, seed=1).float()])
@@ -212,3 +183,63 @@ def test_a_power_keeps_only_its_operands(exponent):
     ):
         q ** exponent.detach().requires_grad_()
     assert sum(kept) <= q.nbytes + exponent.nbytes
+
+
+def exact_gradient(function, point, weight):
+    """For a point in the plane of 1 and j, from the complex function in high precision."""
+    with mpmath.workdps(700):
+        z = mpmath.mpc(point[0], point[2])
+        slope = mpmath.diff(function, z, h=abs(z) * mpmath.mpf(10) ** -100).conjugate()
+        inside, across = slope * complex(weight[0], weight[2]), function(z).imag / z.imag
+        parts = inside.real, across * weight[1], inside.imag, across * weight[3]
+        return torch.tensor([float(part) for part in parts], dtype=torch.float64)
+
+
+def power_of(p, as_tensor):
+    return lambda q: q ** (torch.tensor(p, dtype=q.dtype) if as_tensor else p), lambda z: z**p
+
+
+@every_backend
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_gradients_where_the_value_is_tiny(dtype, backend):
+    tiny, weight = torch.finfo(dtype).tiny, [0.3, -0.5, 0.7, 0.4]
+    lengths = (2, 0.3, 1e-3, 1e-7, 1e-20, tiny / 1000)
+    far_left = [[math.log(tiny) + above, 0, y, 0] for above in (2, 12) for y in lengths]
+    cases = [
+        (torch.exp, mpmath.exp, far_left),
+        (torch.sigmoid, mpmath.sigmoid, far_left),
+        (torch.log, mpmath.log, [[1e20, 0, tiny * 1e13, 0]]),
+    ]
+    for p, as_tensor in itertools.product((1.75, 4.5), (False, True)):
+        # The value is tiny, or even too small to be stored, but the gradient isn't.
+        sizes = (tiny * 1e4) ** (1 / p), max((tiny * 1e4) ** (1 / (p - 1)), tiny * 1e4)
+        near_zero = [[w * size, 0, y * size, 0] for size in sizes for w, y in ((1, 1), (-1, 1e-3))]
+        cases.append((*power_of(p, as_tensor), near_zero))
+    for function, exact, points in cases:
+        x = torch.tensor(points, dtype=dtype, requires_grad=True)
+        seed = torch.tensor(weight, dtype=dtype).expand_as(x)
+        (found,) = torch.autograd.grad(function(tq.QuaternionTensor(x)).components, x, seed)
+        for point, ours in zip(x.tolist(), found.double(), strict=True):
+            expected = exact_gradient(exact, point, weight)
+            allowed = 2000 * torch.finfo(dtype).eps * expected.abs().max()
+            assert (ours - expected).abs().max() <= allowed, (exact, point)
+
+
+@pytest.mark.parametrize("p", [0.0, 1.0, 2.0, -3.0, 0.5])
+@pytest.mark.parametrize("base", [[0.5, -1, 2, 0.3], [2, 0, 0, 0], [-2, 0, 0, 0]])
+def test_the_slope_in_a_real_exponent_is_the_power_times_the_logarithm(base, p):
+    x, p = (torch.tensor(value, dtype=torch.float64) for value in (base, p))
+
+    def power(x, p):
+        return (tq.QuaternionTensor(x) ** p).components
+
+    def slope(x):
+        return (tq.QuaternionTensor(x) ** p.item() * tq.QuaternionTensor(x).log()).components
+
+    for inner, outer in itertools.product((torch.func.jacfwd, torch.func.jacrev), repeat=2):
+        torch.testing.assert_close(inner(power, 1)(x, p), slope(x))
+        if x[0] > 0:
+            expected = torch.func.jacrev(slope)(x)
+            torch.testing.assert_close(outer(inner(power, 1), 0)(x, p), expected)
+            torch.testing.assert_close(outer(inner(power, 0), 1)(x, p), expected)
+    torch.testing.assert_close(torch.autograd.functional.jacobian(power, (x, p))[1], slope(x))

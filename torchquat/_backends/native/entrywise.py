@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels.algebra.analytic import Kind
-from ..._kernels.algebra.plane import Function, gradient_in_plane, in_plane
+from ..._kernels.algebra.analytic import Kind, gradient_of_any_size
+from ..._kernels.algebra.plane import Function, in_plane
 from .library import as_rows, call, kernel
 from .memory import dense, empty
 
@@ -96,6 +96,6 @@ def elementary(q: Tensor, function: Function, kind: Kind) -> Any:
 @kernel
 def elementary_gradient(q: Tensor, function: Function, kind: Kind, grad: Tensor) -> Any:
     def rest(q: Tensor, grad: Tensor) -> Tensor:
-        return gradient_in_plane(q, function, grad)
+        return gradient_of_any_size(q, function, kind, grad)
 
     return _elementary("elementary_gradient", kind, rest, q, grad)

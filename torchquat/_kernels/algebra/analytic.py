@@ -11,7 +11,7 @@ from torch import Tensor
 from ..runtime.backends import replaceable
 from ..runtime.shortcuts import shortcut
 from ..runtime.tracing import is_tracked
-from .entrywise import from_real, hamilton, in_float32, is_zero, reciprocal
+from .entrywise import entrywise_modulus, from_real, hamilton, in_float32, is_zero, reciprocal
 from .plane import Function, from_plane, gradient_from_plane, gradient_in_plane, in_plane, to_plane
 from .scaling import norm
 
@@ -50,9 +50,18 @@ def elementary(q: Tensor, function: Function, kind: Kind) -> Tensor:
     return in_plane(q, function)
 
 
+def gradient_of_any_size(q: Tensor, function: Function, kind: Kind, grad: Tensor) -> Tensor:
+    """A power may leave the range of numbers where its gradient doesn't, but not at modulus 1."""
+    if not isinstance(kind, float):
+        return gradient_in_plane(q, function, grad)
+    size = entrywise_modulus(q)[..., None]
+    size = torch.where((size > 0) & size.isfinite(), size, 1.0)
+    return gradient_in_plane(q / size, function, grad) * size ** (kind - 1)
+
+
 @replaceable
 def elementary_gradient(q: Tensor, function: Function, kind: Kind, grad: Tensor) -> Tensor:
-    return gradient_in_plane(q, function, grad)
+    return gradient_of_any_size(q, function, kind, grad)
 
 
 def lift(
@@ -172,50 +181,61 @@ def fractional_power(q: Tensor, p: float) -> Tensor:
     return in_float32(lambda q: lift(q, power, radius, expansion, kind=p))(q)
 
 
-def _has_no_cut(p: Tensor) -> Tensor:
-    """An integer power is smooth on the negative axis, unless the exponent may change."""
-    return (p == p.round()) & (not p.requires_grad)
+def _fixed_power(q: Tensor, p: Tensor) -> Tensor:
+    """For an exponent without a derivative."""
+
+    def power(z: Tensor) -> Tensor:
+        return _complex_power(z, p[..., 0], torch.zeros_like(z.real) ** p[..., 0])
+
+    def radius(w: Tensor) -> Tensor:  # an integer power is smooth on the negative axis too
+        return torch.where(p == p.round(), w.abs(), w) / (1 + p.abs())
+
+    if not is_tracked(q):
+        return in_plane(q, power)
+    result = _smooth(q, power, radius, functools.partial(_binomial_series, p=p), 1.0)
+    zero = torch.where(is_zero(q), q, 0.0)  # there, two powers alone have a derivative or two
+    return result + zero * (p == 1) + hamilton(zero, zero) * (p == 2)
 
 
 def _real_power(q: Tensor, p: Tensor) -> Tensor:
+    """qᵖ exp(δ log q), where δ is zero, and carries the derivatives of p."""
     q, fixed = q.expand(torch.broadcast_shapes(q.shape, p.shape)), p.detach()
-
-    def power(z: Tensor) -> Tensor:
-        return _complex_power(z, p[..., 0], torch.zeros_like(z.real) ** fixed[..., 0])
-
-    def radius(w: Tensor) -> Tensor:
-        return torch.where(_has_no_cut(p), w.abs(), w) / (1 + fixed.abs())
-
-    if not is_tracked(q, p):
-        return in_plane(q, power)
-    result = _smooth(q, power, radius, functools.partial(_binomial_series, p=p), 1.0)
-    if is_tracked(q):  # at zero, these two powers alone have a first or second derivative
-        zero = torch.where(is_zero(q), q, 0.0)
-        result = result + zero * (fixed == 1) + hamilton(zero, zero) * (fixed == 2)
-    return result
+    result = _fixed_power(q, fixed)
+    if not is_tracked(p):
+        return result
+    is_usual = (q.isfinite() & result.isfinite()).all(-1, keepdim=True) & fixed.isfinite()
+    is_usual = is_usual & ~is_zero(q)
+    exponent = log(torch.where(is_usual, q, 1.0)) * torch.where(is_usual, p - fixed, 0.0)
+    return result + hamilton(torch.where(is_usual, result, 0.0), expm1(exponent))
 
 
 def _real_power_gradients(grad: Tensor, q: Tensor, p: Tensor) -> tuple[Tensor, Tensor | None]:
-    """In polar form, whose real functions torch vectorizes."""
+    """In polar form, whose real functions torch vectorizes.
+
+    It takes zᵖ / |z|ᵖ⁻¹, since the power may leave the range of numbers where the gradient doesn't.
+    """
     q = q.expand(grad.shape)
     z = to_plane(q)
     w, length = (part.contiguous() for part in z.split(1, -1))
     # zᵖ = (−1)ᵖ (−z)ᵖ has a small angle near the negative axis, and so an accurate sine.
-    side = torch.where(_has_no_cut(p) & (w < 0), -1.0, 1.0).to(q.dtype)
+    side = torch.where((p == p.round()) & (w < 0), -1.0, 1.0).to(q.dtype)
     sign = torch.where(p % 2 == 0, 1.0, side)
-    radius, angle = torch.hypot(w, length), torch.atan2(side * length, side * w)
+    radius = torch.hypot(w, length)
     at_zero = radius == 0
-    radius = radius.masked_fill(at_zero, 1)
+    radius.masked_fill_(at_zero, 1)
+    angle = torch.atan2(side * length, side * w).masked_fill_(at_zero, 0)
 
     def from_polar(size: Tensor, angle: Tensor) -> Tensor:
         return torch.cat((size * angle.cos(), size * angle.sin()), -1)
 
-    value = from_polar(sign * radius**p, p * angle)
-    slope = from_polar(sign * side * p * radius ** (p - 1), (1 - p) * angle)
-    for_q = torch.where(at_zero, grad * (p == 1), gradient_from_plane(q, z, value, slope, grad))
+    value = from_polar(sign * radius, p * angle)
+    slope = from_polar(sign * side * p, (1 - p) * angle)
+    growth = (radius ** (p - 1)).masked_fill_((at_zero & (p != 1)) | (p == 0), 0)
+    for_q = gradient_from_plane(q, z, value, slope, grad) * growth
     if not p.requires_grad:
         return for_q, None
-    rate = torch.view_as_complex(value) * torch.complex(radius.log(), angle)[..., 0]
+    logarithm = torch.complex(radius.log(), torch.where(side < 0, angle + math.pi, angle))
+    rate = torch.view_as_complex(from_polar(sign * radius**p, p * angle)) * logarithm[..., 0]
     for_p = (grad * from_plane(q, z, torch.view_as_real(rate))).sum(-1, keepdim=True)
     return for_q, for_p.masked_fill(at_zero, 0)
 

@@ -25,8 +25,10 @@ def to_plane(q: Tensor) -> Tensor:
     real, vector = q[..., :1], q[..., 1:]
     on_axis = is_zero(vector)
     length = norm(torch.where(on_axis, 1.0, vector), (-1,))
-    # On the axis x is zero, but carries the derivative along a cut; adding 0 clears its sign.
-    return torch.cat((real, torch.where(on_axis, vector[..., :1] + 0.0, length)), -1)
+    # On the axis x is zero, but carries the derivative along a cut. x − x clears the sign of a
+    # zero; x + 0 would too, but the compiler drops that.
+    x = vector[..., :1]
+    return torch.cat((real, torch.where(on_axis, x - x.detach(), length)), -1)
 
 
 def _direction(q: Tensor, z: Tensor) -> Tensor:
@@ -56,9 +58,11 @@ def gradient_from_plane(q: Tensor, z: Tensor, value: Tensor, slope: Tensor, grad
     length, height = z[..., 1:], value[..., 1:]
     real, inside = grad[..., :1], (grad[..., 1:] * direction).sum(-1, keepdim=True)
     # That ratio tends to f′ at the axis. On a branch cut it has no limit, and counts as zero.
-    stretch = torch.where(length == 0, 0.0, height / length)
-    limits = torch.finfo(q.dtype)
-    stretch = torch.where(height.abs() < limits.tiny / limits.eps, a, stretch)
+    limits, on_axis = torch.finfo(q.dtype), length == 0
+    # The limit is also the more accurate wherever it gives the height up to underflow.
+    gap = (height - a * length).abs() / limits.tiny
+    allowed = torch.where(on_axis, 1 / limits.eps, 16 * limits.eps * (1 + value[..., :1].abs()))
+    stretch = torch.where(gap >= allowed, torch.where(on_axis, 0.0, height / length), a)
     outside = _along(grad[..., 1:] - direction * inside, stretch)
     return torch.cat(
         (real * a - inside * b, outside + _along(direction, real * b + inside * a)), -1

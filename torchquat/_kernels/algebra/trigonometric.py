@@ -70,12 +70,9 @@ def _beside_cut(z: Tensor) -> Tensor:
     """torch's derivatives drop the sign of a zero part, which tells the side of a cut."""
     if not is_tracked(z):
         return z
-    is_far, tiny = z.detach().abs() > 1, torch.finfo(z.dtype).tiny
-    real, imag = (
-        torch.where(is_far & (x == 0), x + torch.full_like(x, tiny).copysign(x.detach()), x)
-        for x in (z.real, z.imag)
-    )
-    return torch.complex(real, imag)
+    is_far, x = z.detach().abs()[..., None] > 1, torch.view_as_real(z)
+    nudge = torch.full_like(x, torch.finfo(x.dtype).tiny).copysign(x.detach())
+    return torch.view_as_complex(torch.where(is_far & (x == 0), x + nudge, x))
 
 
 def _inverse(

@@ -39,8 +39,12 @@ TORCHQUAT_INLINE Quaternion<V> lifted_gradient(const Quaternion<V>& q, V length,
                                                Complex<V> slope, const Quaternion<V>& grad) {
   const Quaternion<V> direction = direction_of(q, length);
   const V inside = grad.x * direction.x + grad.y * direction.y + grad.z * direction.z;
+  using Limits = std::numeric_limits<Lane<V>>;
   const V height = value.imaginary, ratio = length == 0 ? V() : height / length;
-  const V stretch = larger(height, -height) < negligible<Lane<V>> ? slope.real : ratio;
+  const V gap = (height - slope.real * length) * (1 / Limits::min());
+  const V allowed = length == 0 ? V() + 1 / Limits::epsilon()
+                                : 16 * Limits::epsilon() * (1 + larger(value.real, -value.real));
+  const V stretch = larger(gap, -gap) >= allowed ? ratio : slope.real;
   Quaternion<V> result = along(grad - direction * inside, stretch) +
                          along(direction, grad.w * slope.imaginary + inside * slope.real);
   result.w = grad.w * slope.real - inside * slope.imaginary;
