@@ -298,7 +298,6 @@ def test_a_call_follows_its_inputs(given, name, tmp_path, monkeypatch):
     assert_unaffected(lambda: CASES[name](given))
 
 
-@pytest.mark.xfail(strict=True, reason="sketch.draw takes its numbers in the default dtype")
 @pytest.mark.parametrize(
     "draw",
     [

@@ -18,8 +18,9 @@ from torch import Tensor
 from ._arguments import choice, require_single_or_double
 from ._kernels.algebra.entrywise import hamilton
 from ._kernels.algebra.scaling import norm as length
+from ._kernels.runtime.internals import is_old_batch
 from ._kernels.runtime.precision import full_precision
-from ._kernels.runtime.tracing import is_traced
+from ._kernels.runtime.tracing import is_plainly_tracked, is_traced
 from ._tensor import QuaternionTensor
 from ._tensor.compiling import traceable
 from ._tensor.conversions import as_quaternion
@@ -45,8 +46,9 @@ def _unit(axis: _Axis, like: Tensor) -> Tensor:
         try:
             if isinstance(axis, Tensor) and axis.is_complex():
                 raise TypeError
-            vector = torch.as_tensor((1, 0, 0) if axis is None else axis, dtype=like.dtype)
-            mu = torch.nn.functional.pad(vector.to(like.device), (1, 0))
+            given = (1, 0, 0) if axis is None else axis
+            vector = torch.as_tensor(given, dtype=like.dtype, device=like.device)
+            mu = torch.nn.functional.pad(vector, (1, 0))
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(
                 f"axis must be a pure quaternion or its three numbers, not {axis!r}; "
@@ -87,6 +89,13 @@ def _dims(dim: _Ints, count: int, ndim: int) -> list[int]:
     return [each % ndim for each in dims]
 
 
+def _at_even_offset(x: Tensor) -> Tensor:
+    """A complex view needs one, also that of a gradient. The engine may pass None for zeros."""
+    if x is None or is_traced(x) or not (is_old_batch(x) or x.storage_offset() % 2):
+        return x
+    return x.clone()
+
+
 @traceable
 @full_precision
 def _transform(
@@ -105,11 +114,12 @@ def _transform(
     if choice(side, "side", ("left", "right")) == "right" or axis is not None:
         frame = _frame(_unit(axis, x), side)
         x = x @ frame.T
-    elif not is_traced(x) and x.storage_offset() % 2:
-        x = x.clone()  # a complex view needs an even offset
+    x = _at_even_offset(x)
     pairs = torch.view_as_complex(x.contiguous().unflatten(-1, (2, 2)))
     spectra = [function(plane, s, dims, norm) for plane in pairs.unbind(-1)]
     y = torch.view_as_real(torch.stack(spectra, -1)).flatten(-2)
+    if is_plainly_tracked(y):
+        y.register_hook(_at_even_offset)
     return QuaternionTensor(y if frame is None else y @ frame)
 
 

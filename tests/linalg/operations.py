@@ -101,7 +101,7 @@ def other(A, rows, columns):
     if A.is_complex():
         return torch.tensor(values[..., 0] + 1j * values[..., 1], device=A.device)
     is_plain = type(A.components) is torch.Tensor and not (A.is_meta or A.requires_grad)
-    if is_plain and not A.components[..., 2:].any():
+    if is_plain and not torch.func.debug_unwrap(A.components)[..., 2:].any():
         values[..., 2:] = 0
     return quaternions(values, A.dtype, A.device)
 
@@ -157,7 +157,7 @@ def svd_errors(A, result):
 def svd_invariant(result):
     U, S, Vh = result
     U, Vh = U[..., : S.shape[-1]], Vh[..., : S.shape[-1], :]
-    weights = torch.arange(1.0, S.shape[-1] + 1, device=S.device)
+    weights = torch.arange(1, S.shape[-1] + 1, device=S.device)
     return [S, (U * weights) @ Vh, (U * weights) @ U.mH, (Vh.mH * weights) @ Vh]
 
 
@@ -185,7 +185,7 @@ def eigvalsh_errors(A, values):
 
 def eigh_invariant(result):
     values, V = result
-    return [values, (V * torch.arange(1.0, V.shape[-1] + 1, device=V.device)) @ V.mH]
+    return [values, (V * torch.arange(1, V.shape[-1] + 1, device=V.device)) @ V.mH]
 
 
 def eigvals_errors(A, values):
@@ -210,7 +210,7 @@ def eig_errors(A, result):
 def eig_invariant(result):
     """v i vᴴ is the same for each complex multiple of v."""
     values, V = result
-    return [torch.view_as_real(values), (V * (1j * values + 2)[..., None, :]) @ V.mH]
+    return [values.real, values.imag, (V * (1j * values + 2)[..., None, :]) @ V.mH]
 
 
 def null_space_errors(A, N):

@@ -237,3 +237,13 @@ def test_newton_schulz_says_how_it_ended():
     assert result.converged.all() and result.iterations[0] < 10 < result.iterations[1] < 80
     assert linalg.matrix_norm(result.pinv, 2).tolist() == pytest.approx([1, 1e9, 0], rel=1e-5)
     assert tq.linalg.newton_schulz_pinv(A, max_iter=20).converged.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("scale", [2.0**-90, 2.0**90])
+def test_the_gradient_of_a_null_space_at_any_scale(scale):
+    A, weight = randn(2, 4, dtype=torch.float32).requires_grad_(), randn(4, 4, dtype=torch.float32)
+    found, expected = (
+        torch.autograd.grad((N := tq.linalg.null_space(A * s)) @ N.mH, A, weight)[0]
+        for s in (scale, 1)
+    )
+    assert torch.allclose(found, expected, atol=1e-5)

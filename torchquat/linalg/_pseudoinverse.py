@@ -8,6 +8,7 @@ from torch import Tensor
 from .._arguments import nonnegative
 from .._kernels.algebra.matrices import adjoint, hermitian_from_lower, real_diagonal_matrix
 from .._kernels.algebra.product import matmul, matmul_AhB
+from .._kernels.algebra.scaling import scale_of
 from .._kernels.factor.cholesky import cholesky
 from .._kernels.factor.factorizations import as_pseudoinverse_of
 from .._kernels.factor.solve import solve_triangular_right
@@ -144,6 +145,7 @@ def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | Non
 
 def _following(a: Tensor, basis: Tensor, rtol: Tolerance) -> Tensor:
     """``basis`` with a derivative: that of its orthonormalized projection on A's null space."""
+    a = a / scale_of(a)  # or the gradient of the pseudoinverse might overflow
     projected = basis - matmul(pinv(QuaternionTensor(a), rtol=rtol).components, matmul(a, basis))
     spare = real_diagonal_matrix((basis == 0).all(-1).all(-2).to(a.dtype))
     factor, _ = cholesky(matmul_AhB(projected, projected) + spare)

@@ -44,6 +44,15 @@ def column_scales(a: Tensor) -> Tensor:
     return scale_of(a, (-3, -1))
 
 
+def finite_column_scales(a: Tensor) -> Tensor:
+    """``column_scales``, but NaN throughout a matrix that isn't finite.
+
+    A result that is scaled by them is then NaN too. Some LAPACKs make a finite one from Inf.
+    """
+    largest = largest_component(a, (-3, -1))
+    return torch.where(largest.isfinite().all(-2, keepdim=True), power_of_two(largest), torch.nan)
+
+
 def unscaled_norm(x: Tensor, dims: tuple[int, ...] = MATRIX, keepdim: bool = False) -> Tensor:
     """The Euclidean norm of numbers of moderate size, without a derivative.
 

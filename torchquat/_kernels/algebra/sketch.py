@@ -59,7 +59,9 @@ def draw(
         return uniform(rows, columns, like, stream)
     if not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator or None, not {generator!r}")
-    numbers = torch.rand(rows, columns, generator=generator, device=generator.device)
+    numbers = torch.rand(
+        rows, columns, generator=generator, dtype=torch.float32, device=generator.device
+    )
     return numbers.to(like.device, like.dtype).clamp_min_(2**-25)
 
 

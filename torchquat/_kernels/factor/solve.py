@@ -12,7 +12,7 @@ from ..algebra import embedding
 from ..algebra.entrywise import conjugate, hamilton, phase
 from ..algebra.matrices import adjoint, diagonal, lower_triangle, upper_triangle, with_real_diagonal
 from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
-from ..algebra.scaling import column_scales, scale_of
+from ..algebra.scaling import finite_column_scales, scale_of
 from ..runtime.backends import replaceable
 from ..runtime.derivatives import with_derivatives
 from ..runtime.tracing import is_tracked
@@ -57,7 +57,7 @@ def inverse(a: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def inverse_through_phi(a: Tensor) -> tuple[Tensor, Tensor]:
-    scale = column_scales(a)  # complex division squares its operands
+    scale = finite_column_scales(a)  # complex division squares its operands
     phi, info = torch.linalg.inv_ex(embedding.to_complex(a / scale))
     return embedding.from_complex(phi) / scale.transpose(-3, -2), _quaternion_position(info)
 
@@ -68,12 +68,13 @@ def invert(a: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve_through_phi(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    scale = column_scales(a)
-    columns = embedding.to_complex_columns(b)
-    columns = columns[(None,) * (a.ndim - b.ndim)]  # or torch may take it for a batch of vectors
-    solution, info = torch.linalg.solve_ex(embedding.to_complex(a / scale), columns)
+    scale = finite_column_scales(a)
+    # With fewer axes, B may be taken for a batch of vectors, and vmap would misalign A's batch.
+    phi = embedding.to_complex(a / scale)[(None,) * (b.ndim - a.ndim)]
+    columns = embedding.to_complex_columns(b)[(None,) * (a.ndim - b.ndim)]
+    solution, info = torch.linalg.solve_ex(phi, columns)
     x = embedding.from_complex_columns(solution) / scale.transpose(-3, -2)
-    return x, _quaternion_position(info)
+    return x, _quaternion_position(info)[(0,) * (b.ndim - a.ndim)]
 
 
 @replaceable
