@@ -41,6 +41,8 @@ def vectorized(
         return QuaternionTensor(
             _on_scalar(lambda part: function(part, *rest, **kwargs), source, copies)
         )
+    if not copies:  # vmap lets some wrong sizes pass, and for a view torch's own check is cheap
+        function(source[..., 0], *rest, **kwargs)
     result = torch.vmap(lambda part: function(part, *rest, **kwargs), -1, -1)(source)
 
     def finished(components: Tensor) -> QuaternionTensor:

@@ -52,19 +52,19 @@ def _flatten(function: Any, q: Tensor, start_dim: int = 0, end_dim: int = -1) ->
     return q.flatten(_checked(q, start_dim), _checked(q, end_dim))
 
 
-@_rule("ravel")
-def _ravel(function: Any, q: Tensor) -> Tensor:
-    return q.contiguous().view(q.numel() // 4, 4)
-
-
 @_rule("unsqueeze")
 def _unsqueeze(function: Any, q: Tensor, dim: int) -> Any:
     return q.unsqueeze(dim - 1 if dim < 0 else dim) if -q.ndim <= dim < q.ndim else None
 
 
-@_rule("squeeze", "select", "unflatten", "narrow", "narrow_copy", "index_select", "cumsum")
-def _along(function: Any, q: Tensor, dim: int, *rest: Any) -> Any:
-    return function(q, _checked(q, dim), *rest)
+@_rule("squeeze", "cumsum")
+def _along(function: Any, q: Tensor, dim: int) -> Any:
+    return function(q, _checked(q, dim))
+
+
+@_rule("select", "unflatten", "narrow", "narrow_copy", "index_select")
+def _part_along(function: Any, q: Tensor, dim: int, *part: Any, **named: Any) -> Any:
+    return function(q, _checked(q, dim), *part, **named)
 
 
 @_rule("unbind")

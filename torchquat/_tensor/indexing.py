@@ -68,6 +68,16 @@ def _masked_fill(input: Tensor, mask: Tensor, value: Operand) -> QuaternionTenso
     return _where(mask, QuaternionTensor(like(value, input)), input)
 
 
+@implements("index_fill")
+def _index_fill(input: Tensor, dim: int, index: Tensor, value: Operand) -> QuaternionTensor:
+    """Through a mask, since under vmap torch's own would fill every item with the last value."""
+    require_real(torch.index_fill, index)
+    if isinstance(value, Tensor) and value.ndim:
+        raise RuntimeError(f"index_fill: value must be a number or 0-D, not {value.ndim}-D")
+    mask = torch.zeros(input.shape, dtype=torch.bool, device=input.device)
+    return _where(mask.index_fill(dim, index, True), value, input)
+
+
 @implements("copy_")
 def _copy(self: Any, other: Operand, non_blocking: bool = False) -> Tensor:
     components = like(other, self)
@@ -99,7 +109,6 @@ implements("fill_diagonal_")(in_place(_with_diagonal))
 
 real_linear("take", "masked_select")
 real_linear("masked_scatter", source=2, tensor=2)
-real_linear("index_fill", value=3)
 real_linear("index_copy", source=3)
 real_linear("index_put", values=2)
 real_linear("put", source=2)
@@ -192,7 +201,7 @@ def _reduce_into(
     return _multiply_into(input, dim, index, source, whole_slices, include_self)
 
 
-also_in_place("masked_fill", "index_add", "scatter", "scatter_reduce", "index_reduce")
+also_in_place("masked_fill", "index_fill", "index_add", "scatter", "scatter_reduce", "index_reduce")
 
 
 @implements("nn.functional.embedding")

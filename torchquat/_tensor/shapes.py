@@ -16,7 +16,7 @@ from .operands import promote
 
 
 @forwards(
-    *("reshape", "view", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze"),
+    *("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze"),
     *("permute", "transpose", "swapaxes", "swapdims", "movedim", "t", "expand", "broadcast_to"),
     *("split", "chunk", "unbind", "select", "diagonal", "linalg.diagonal"),
     *("split_with_sizes", "hsplit", "vsplit", "dsplit", "unfold"),
@@ -27,13 +27,14 @@ def _view(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 
 @forwards(
     *("repeat", "tile", "repeat_interleave", "flip", "roll"),
-    *("gather", "index_select", "take_along_dim", "diag", "diag_embed"),
+    *("gather", "take_along_dim", "diag", "diag_embed"),
 )
 def _new(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return vectorized(function, True, *args, **kwargs)
 
 
 real_linear("tril", "triu")  # vmap would take the components of a vector for its rows
+real_linear("index_select")  # vmap would drop the axis for a 0-d index
 real_linear("fliplr", "flipud", "rot90", "diagflat", "narrow_copy", "combinations")
 real_linear("fft.fftshift", "fft.ifftshift")
 
@@ -50,6 +51,11 @@ def _cut(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         places = options.pop("tensor_indices_or_sections")
         options["indices" if isinstance(places, list) else "sections"] = places
     return _view(function, *map(as_numbers, args), **options)
+
+
+@implements("ravel")
+def _ravel(input: QuaternionTensor) -> QuaternionTensor:
+    return wrap(input.components.contiguous().view(input.numel(), 4))
 
 
 @implements("moveaxis")
