@@ -7,6 +7,7 @@ from torch import linalg
 import torchquat as tq
 from tests.linalg.operations import OPERATIONS
 from tests.samples import randn
+from tests.tensor.test_modes import FIRST, SECOND
 
 STRUCTURES = {
     "generic": lambda A: A,
@@ -126,19 +127,29 @@ def test_real_eigenvalues_have_a_first_derivative_only():
 
 
 @pytest.mark.filterwarnings("ignore:.*jit.script")
-def test_func_transforms_are_right_or_refuse():
-    def largest(s):
-        return linalg.svdvals(lift(D + s * (E + D)))[0]
-
-    zero, func = torch.zeros((), dtype=torch.float64), torch.func
-    assert func.jacfwd(largest)(zero) == pytest.approx(2)
-    assert func.jacrev(func.jacrev(largest))(zero) == pytest.approx(2)
-    for hessian in (
-        func.hessian(largest),
-        *(outer(func.jacfwd(largest)) for outer in (func.jacfwd, func.jacrev)),
+@pytest.mark.parametrize(("outer", "inner"), SECOND)
+def test_every_pair_of_modes_is_right_or_refuses(outer, inner):
+    zero, eye = torch.zeros((), dtype=torch.float64), torch.eye(2, dtype=torch.float64)
+    assert outer(inner(lambda s: linalg.svdvals(lift(D + s * (E + D)))[0]))(
+        zero
+    ).item() == pytest.approx(2)
+    for at_a_repeat in (
+        lambda s: (linalg.svdvals(lift(eye + s * E)) - 1).square().sum(),
+        lambda s: (linalg.svdvals(lift(D - eye + s * E)) - 0.5).square().sum(),
+        lambda s: linalg.eigvalsh(lift(eye + s * E)).square().sum(),
+        lambda s: linalg.eigvals(lift(D + s * E)).real[0],
     ):
-        with pytest.raises(NotImplementedError, match=REFUSAL):
-            hessian(zero)
+        with pytest.raises(RuntimeError, match=REFUSAL):
+            outer(inner(at_a_repeat))(zero)
+
+
+@pytest.mark.filterwarnings("ignore:.*jit.script")
+@pytest.mark.parametrize("mode", FIRST)
+def test_a_first_derivative_needs_no_gap(mode):
+    def nuclear_norm(s):
+        return linalg.matrix_norm(lift(torch.eye(2, dtype=torch.float64) + s * (D + E)), "nuc")
+
+    assert mode(nuclear_norm)(torch.zeros((), dtype=torch.float64)).item() == pytest.approx(3)
 
 
 POINTS = [

@@ -4,10 +4,10 @@ An operator *agrees* if every sample gives the complex result, is *refused* if s
 ``TypeError`` and the others agree, and is *wrong* otherwise.
 """
 
-import collections
 import functools
 import itertools
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,6 +16,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 import torchquat as tq
 
 pytestmark = pytest.mark.xdist_group("operator samples")
+
+AGREEING = Path(__file__).with_name("agreeing_operators.txt")  # in torch 2.14
 
 
 @functools.cache
@@ -166,9 +168,17 @@ def verdict(op, count):
 
 
 @pytest.mark.parametrize("count", [3, pytest.param(None, marks=pytest.mark.slow)])
-def test_at_least_210_operators_agree_and_none_is_wrong(count):
+def test_the_same_operators_agree_and_none_is_wrong(count):
     with warnings.catch_warnings(action="ignore"):
         verdicts = {op.full_name: verdict(op, count) for op in operators()}
     assert {name: text for name, text in verdicts.items() if text.startswith("wrong")} == {}
-    print(collections.Counter(verdicts.values()))
-    assert list(verdicts.values()).count("agrees") >= 210
+    agreeing = {name for name, text in verdicts.items() if text == "agrees"}
+    pinned = set(AGREEING.read_text(encoding="utf-8").split())
+    if torch.__version__ < "2.14":  # an older one has fewer operators
+        pinned &= set(verdicts)
+    # With few samples, an operator may agree that is refused for others, or have no sample at all.
+    assert {
+        name for name in pinned - agreeing if not count or verdicts[name] != "no sample"
+    } == set()
+    if count is None and torch.__version__.startswith("2.14"):
+        assert agreeing == pinned
