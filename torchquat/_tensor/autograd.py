@@ -10,8 +10,7 @@ from torch.autograd import forward_ad
 from .._kernels.runtime.internals import MAKE_DUAL, UNPACK_DUAL, in_func_transform, tree_map
 from .core import QuaternionTensor
 from .dispatch import forwards, implements, not_for_func_transforms
-from .lifecycle import plain
-from .operands import like
+from .operands import like, plain
 
 
 @forwards("grad")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .dispatch import torch_functions
-from .lifecycle import size_of
+from .operands import size_of
 
 RULES: dict[Any, Callable[..., Any]] = {}
 

@@ -7,7 +7,7 @@ from torch.types import Device
 
 from .._kernels.algebra.entrywise import from_real
 from .core import QuaternionTensor
-from .lifecycle import new_leaf, size_of
+from .operands import new_leaf, size_of
 
 
 def zeros(

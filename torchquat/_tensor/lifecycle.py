@@ -17,11 +17,7 @@ from . import boundary
 from .core import QuaternionTensor
 from .dispatch import ORTHOGONAL, forwards, implements, not_for_func_transforms
 from .layout import is_channels_last, pop_channels_last, to_channels_last
-from .operands import Operand
-
-
-def plain(value: Any) -> Any:
-    return value.components if isinstance(value, QuaternionTensor) else value
+from .operands import Operand, new_leaf, plain, size_of
 
 
 @forwards("shape", "size", "ndim", "ndimension", "numel", "nelement", "__len__", "__dir__")
@@ -102,11 +98,6 @@ def _convert(function: Callable[..., Tensor], self: Tensor, *args: Any, **kwargs
     return self if result is self.components else QuaternionTensor(result)
 
 
-def new_leaf(components: Tensor, requires_grad: bool) -> QuaternionTensor:
-    """torch.func refuses even ``requires_grad_(False)``."""
-    return QuaternionTensor(components.requires_grad_() if requires_grad else components)
-
-
 def _made_like(function: Callable[..., Tensor], input: Tensor, options: dict[str, Any]) -> Tensor:
     model = plain(input)
     if memory_format := pop_channels_last(options):
@@ -135,11 +126,6 @@ def _full_like(
 @implements("ones_like")
 def _ones_like(input: Tensor, **options: Any) -> QuaternionTensor:
     return _full_like(input, 1, **options)
-
-
-def size_of(size: tuple[Any, ...]) -> tuple[int, ...]:
-    """A size given as separate numbers or as one sequence."""
-    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], (tuple, list)) else size
 
 
 @forwards("new_empty", "new_zeros")

@@ -96,3 +96,17 @@ def components_of(value: object, name: str) -> Tensor:
             "(..., 4) in torchquat.QuaternionTensor, or use from_rgb or from_numpy"
         )
     return value.components
+
+
+def plain(value: Any) -> Any:
+    return value.components if isinstance(value, QuaternionTensor) else value
+
+
+def new_leaf(components: Tensor, requires_grad: bool) -> QuaternionTensor:
+    """torch.func refuses even ``requires_grad_(False)``."""
+    return QuaternionTensor(components.requires_grad_() if requires_grad else components)
+
+
+def size_of(size: tuple[Any, ...]) -> tuple[int, ...]:
+    """A size given as separate numbers or as one sequence."""
+    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], (tuple, list)) else size

@@ -15,8 +15,7 @@ from .._kernels.runtime.internals import (
 )
 from .core import QuaternionTensor
 from .dispatch import TABLE, forwards, implements, unsupported
-from .lifecycle import plain
-from .operands import Operand, components_of, like
+from .operands import Operand, components_of, like, plain
 from .optimizers import step_on_components
 
 

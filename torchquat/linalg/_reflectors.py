@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels.runtime.refusals import without_derivative
 from .._tensor import QuaternionTensor
-from .._tensor.lifecycle import plain
+from .._tensor.operands import plain
 from ._inputs import check_matrix, linalg, matrix, quaternions, results
 
 

@@ -9,7 +9,7 @@ from torch.nn.utils import parametrize
 from torch.types import Device
 
 from .._kernels.runtime.internals import ModuleWithConversion
-from .._tensor.lifecycle import plain
+from .._tensor.operands import plain
 
 
 class Affine(ModuleWithConversion):

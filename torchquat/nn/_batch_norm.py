@@ -6,7 +6,7 @@ from torch.types import Device
 
 from .._arguments import integer, nonnegative
 from .._kernels.runtime.internals import in_batch_norm_fusion
-from .._tensor.lifecycle import plain
+from .._tensor.operands import plain
 from ._layout import from_plain, to_plain
 
 _BATCH_AND_SPACE = (0, 2, 3)

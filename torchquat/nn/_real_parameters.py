@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._tensor import QuaternionTensor
-from .._tensor.lifecycle import plain
+from .._tensor.operands import plain
 
 Module = TypeVar("Module", bound=torch.nn.Module)
 

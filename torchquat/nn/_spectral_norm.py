@@ -8,7 +8,7 @@ from torch.nn.utils import parametrize
 
 from .._arguments import integer, nonnegative
 from .._kernels.algebra.product import matmul, matmul_AhB
-from .._tensor.lifecycle import plain
+from .._tensor.operands import plain
 from ._affine import Affine
 from ._convolutions import ConvTranspose2d
 
