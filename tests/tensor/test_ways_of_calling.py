@@ -12,8 +12,8 @@ import torch
 
 import torchquat as tq
 from tests.samples import randn
-from torchquat._tensor import direct
 from torchquat._tensor.dispatch import torch_functions
+from torchquat._tensor.functions import direct
 
 DIM = [0, 1, 2, 3, -1, -2, -3, -4, np.int64(-1), torch.tensor(-1)]
 FEW = [0, 2, -1, -3]

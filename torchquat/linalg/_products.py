@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._kernels.algebra.entrywise import conjugate, hamilton
 from .._tensor import QuaternionTensor
-from .._tensor.arithmetic import register_operator
 from .._tensor.core import wrap
 from .._tensor.dispatch import implements
-from .._tensor.products import broadcast_matmul
+from .._tensor.functions.arithmetic import register_operator
+from .._tensor.functions.products import broadcast_matmul
 from ._inputs import quaternions
 
 

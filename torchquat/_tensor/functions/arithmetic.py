@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra import analytic, entrywise, trigonometric
-from .compiling import traceable
-from .core import QuaternionTensor, wrap
-from .dispatch import implements
+from ..._kernels.algebra import analytic, entrywise, trigonometric
+from ..compiling import traceable
+from ..core import QuaternionTensor, wrap
+from ..dispatch import implements
+from ..operands import Operand, common_type, is_operand, is_real, promote
 from .in_place import also_in_place, in_place
-from .operands import Operand, common_type, is_operand, is_real, promote
 
 
 def _with_real(q: Operand, real: Operand) -> tuple[Tensor, Any]:

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.entrywise import conjugate
-from .._kernels.runtime.internals import calling_module
+from ..._kernels.algebra.entrywise import conjugate
+from ..._kernels.runtime.internals import calling_module
+from ..core import QuaternionTensor, wrap
+from ..dispatch import BUILTINS, ORTHOGONAL, forwards, implements
+from ..operands import promote
 from .componentwise import joined, real_linear, vectorized
-from .core import QuaternionTensor, wrap
-from .dispatch import BUILTINS, ORTHOGONAL, forwards, implements
-from .operands import promote
 
 
 @forwards(

@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels.algebra.embedding import real_weight
+from ..._kernels.algebra.embedding import real_weight
+from ..core import QuaternionTensor
+from ..dispatch import forwards
+from ..operands import is_real, promote
 from .componentwise import each_component, joined, real_linear
-from .core import QuaternionTensor
-from .dispatch import forwards
-from .operands import is_real, promote
 
 
 def _functional(*names: str) -> list[str]:

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.ordered import multiply_at
+from ..._kernels.algebra.ordered import multiply_at
+from ..core import QuaternionTensor, wrap
+from ..dispatch import forwards, implements, name_of
+from ..operands import Operand, components_of, like, promote
 from .arithmetic import mul
 from .componentwise import each_component, joined, real_linear, require_real
-from .core import QuaternionTensor, wrap
-from .dispatch import forwards, implements, name_of
 from .in_place import also_in_place, in_place
-from .operands import Operand, components_of, like, promote
 
 
 def _component_index(self: QuaternionTensor, index: Any) -> Any:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core import QuaternionTensor, wrap
+from ..core import QuaternionTensor, wrap
+from ..dispatch import forwards, name_of, unsupported
+from ..operands import promote
 from .direct import directly
-from .dispatch import forwards, name_of, unsupported
 from .in_place import also_in_place
-from .operands import promote
 
 
 def _on_scalar(function: Callable[[Tensor], Tensor], source: Tensor, copies: bool) -> Tensor:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._kernels.algebra.entrywise import modulus
-from .._kernels.runtime.internals import weight_given_to_l1_loss
+from ..._kernels.algebra.entrywise import modulus
+from ..._kernels.runtime.internals import weight_given_to_l1_loss
+from ..dispatch import implements
+from ..operands import promote
 from .componentwise import each_component, require_real
-from .dispatch import implements
-from .operands import promote
 
 
 @implements("nn.functional.mse_loss")

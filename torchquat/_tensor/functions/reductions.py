@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra import ordered
-from .._kernels.algebra.embedding import UNIT_PRODUCTS
-from .._kernels.algebra.entrywise import conjugate, in_float32
-from .._kernels.algebra.matrices import hermitian_from_lower
-from .._kernels.runtime.precision import full_precision
+from ..._kernels.algebra import ordered
+from ..._kernels.algebra.embedding import UNIT_PRODUCTS
+from ..._kernels.algebra.entrywise import conjugate, in_float32
+from ..._kernels.algebra.matrices import hermitian_from_lower
+from ..._kernels.runtime.precision import full_precision
+from ..core import QuaternionTensor
+from ..dispatch import forwards, implements
+from ..operands import components_of
 from .componentwise import each_component, joined, real_linear, require_real, vectorized
-from .core import QuaternionTensor
-from .dispatch import forwards, implements
 from .in_place import also_in_place
-from .operands import components_of
 
 
 @forwards("sum", "mean", "cumsum", "trace")

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.algebra.entrywise import modulus
-from .compiling import traceable
-from .core import QuaternionTensor
-from .dispatch import forwards, implements
-from .operands import Operand, is_operand, promote
+from ..._kernels.algebra.entrywise import modulus
+from ..compiling import traceable
+from ..core import QuaternionTensor
+from ..dispatch import forwards, implements
+from ..operands import Operand, is_operand, promote
 
 
 @implements("eq", "__eq__")

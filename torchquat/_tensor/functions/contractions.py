@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._kernels.algebra.entrywise import hamilton
-from .core import QuaternionTensor
-from .dispatch import implements
-from .operands import promote
+from ..._kernels.algebra.entrywise import hamilton
+from ..core import QuaternionTensor
+from ..dispatch import implements
+from ..operands import promote
 from .products import broadcast_matmul
 
 # A letter of an equation, or a number; those under an ellipsis count back from its end.

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .dispatch import torch_functions
-from .operands import size_of
+from ..dispatch import torch_functions
+from ..operands import size_of
 
 RULES: dict[Any, Callable[..., Any]] = {}
 

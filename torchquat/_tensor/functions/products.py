@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels.algebra import product
-from .._kernels.algebra.entrywise import hamilton, in_float32
+from ..._kernels.algebra import product
+from ..._kernels.algebra.entrywise import hamilton, in_float32
+from ..core import QuaternionTensor
+from ..dispatch import implements
+from ..operands import Operand, promote
 from .arithmetic import add, mul
-from .core import QuaternionTensor
-from .dispatch import implements
 from .in_place import also_in_place
-from .operands import Operand, promote
 
 _matmul = in_float32(product.matmul)
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._kernels.runtime.internals import MAKE_DUAL, UNPACK_DUAL, in_func_transform, tree_map
-from .core import QuaternionTensor
-from .dispatch import forwards, implements, not_for_func_transforms
-from .operands import like, plain
+from ..._kernels.runtime.internals import MAKE_DUAL, UNPACK_DUAL, in_func_transform, tree_map
+from ..core import QuaternionTensor
+from ..dispatch import forwards, implements, not_for_func_transforms
+from ..operands import like, plain
 
 
 @forwards("grad")

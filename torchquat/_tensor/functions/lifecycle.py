@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import (
+from ..._kernels.runtime.internals import (
     BACKWARD_HOOKS,
     VERSION_COUNTER,
     calling_module,
     is_called_by_func_transform,
     without_subclass_overrides,
 )
-from . import boundary
-from .core import QuaternionTensor
-from .dispatch import ORTHOGONAL, forwards, implements, not_for_func_transforms
+from .. import boundary
+from ..core import QuaternionTensor
+from ..dispatch import ORTHOGONAL, forwards, implements, not_for_func_transforms
+from ..operands import Operand, new_leaf, plain, size_of
 from .layout import is_channels_last, pop_channels_last, to_channels_last
-from .operands import Operand, new_leaf, plain, size_of
 
 
 @forwards("shape", "size", "ndim", "ndimension", "numel", "nelement", "__len__", "__dir__")

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import (
+from ..._kernels.runtime.internals import (
     CAN_TAKE_DATA_OF,
     FOREACH_PREFIX,
     UNSCALE_GRADIENTS,
     calling_module,
     tree_map,
 )
-from .core import QuaternionTensor
-from .dispatch import TABLE, forwards, implements, unsupported
-from .operands import Operand, components_of, like, plain
-from .optimizers import step_on_components
+from ..core import QuaternionTensor
+from ..dispatch import TABLE, forwards, implements, unsupported
+from ..operands import Operand, components_of, like, plain
+from ..optimizers import step_on_components
 
 
 @implements("is_leaf")

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._kernels.runtime.tracing import is_tracked
-from .core import QuaternionTensor
-from .dispatch import TABLE, implements, torch_functions
-from .operands import like
+from ..._kernels.runtime.tracing import is_tracked
+from ..core import QuaternionTensor
+from ..dispatch import TABLE, implements, torch_functions
+from ..operands import like
 
 
 def in_place(function: Callable[..., QuaternionTensor]) -> Callable[..., Tensor]:
