@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._arguments import integer
 from .._kernels.algebra.gemm import multiply, multiply_ABh
+from .._kernels.algebra.image_products import pure_CUR
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.pixels import as_signed, to_unit_range, white_level
-from .._kernels.algebra.planes import pure_CUR
 from .._kernels.algebra.scaling import finite_scale
 from .._kernels.runtime.operators import flatten_batch, without_autograd
 from .._kernels.select.source import Source
@@ -162,7 +162,7 @@ def compress_batch(
 
 
 @without_autograd
-def restore_batch(compressed: CompressedImage) -> Tensor:
+def decompress_batch(compressed: CompressedImage) -> Tensor:
     c, u, r = map(flatten_batch, (compressed.C, compressed.U, compressed.R))
     # The products cancel. float32 has digits to spare only for 8 bits and a core that it can hold.
     is_wide = u.dtype == torch.float64 or c.dtype == torch.uint16

@@ -21,7 +21,7 @@ from .._tensor import QuaternionTensor
 from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
 from ..io._notices import notify
-from .batches import LARGEST_FLOAT32_CORE, compress_batch, restore_batch
+from .batches import LARGEST_FLOAT32_CORE, compress_batch, decompress_batch
 from .pixels import Distortion, distortion, narrowest, quaternions, require_unit_range
 from .psnr import RestoredPsnr
 
@@ -204,5 +204,5 @@ def decompress(compressed: CompressedImage) -> Tensor:
             "for a file use torchquat.io.read_compressed(path)"
         )
     if compressed.cols.ndim > 1:
-        return restore_batch(compressed)
+        return decompress_batch(compressed)
     return to_unit_range(restore_pixels(compressed))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.algebra.analytic import Kind, gradient_of_any_size
-from ..._kernels.algebra.plane import Function, in_plane
+from ..._kernels.algebra.complex_plane import Function, in_plane
 from .library import as_rows, call, kernel
 from .memory import dense, empty
 

@@ -11,8 +11,15 @@ from torch import Tensor
 from ..runtime.backends import replaceable
 from ..runtime.shortcuts import shortcut
 from ..runtime.tracing import is_tracked
+from .complex_plane import (
+    Function,
+    from_plane,
+    gradient_from_plane,
+    gradient_in_plane,
+    in_plane,
+    to_plane,
+)
 from .entrywise import entrywise_modulus, from_real, hamilton, in_float32, is_zero, reciprocal
-from .plane import Function, from_plane, gradient_from_plane, gradient_in_plane, in_plane, to_plane
 from .scaling import norm
 
 # Within this share of its radius, a series of so many terms is exact to rounding in float64.

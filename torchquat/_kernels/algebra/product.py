@@ -14,7 +14,7 @@ from ..runtime.derivatives import with_derivatives
 from ..runtime.operators import operator
 from ..runtime.tracing import is_tracked
 from . import gemm
-from . import planes as planar
+from .image_products import planes_AB, planes_ABh, planes_AhB
 
 
 def _empty_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
@@ -31,10 +31,10 @@ def _empty_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
 def matrix_product(x: Tensor, y: Tensor, form: str, planes: int) -> Tensor:
     x, y = x.contiguous(), y.contiguous()  # or torch may multiply item by item
     if form == "AB":
-        return planar.planes_AB(x, y, planes) if planes else gemm.multiply(x, y)
+        return planes_AB(x, y, planes) if planes else gemm.multiply(x, y)
     if form == "ABh":
-        return (planar.planes_ABh if planes else gemm.multiply_ABh)(x, y)
-    return (planar.planes_AhB if planes else gemm.multiply_AhB)(x, y)
+        return (planes_ABh if planes else gemm.multiply_ABh)(x, y)
+    return (planes_AhB if planes else gemm.multiply_AhB)(x, y)
 
 
 class _Product:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..runtime.tracing import is_tracked
 from .analytic import EXP_SERIES, TERMS, lift, series
+from .complex_plane import Function
 from .entrywise import from_real, hamilton, in_float32, modulus, quotient
-from .plane import Function
 
 _CIRCULAR, _HYPERBOLIC = -1, 1
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..algebra.gemm import multiply, multiply_ABh, multiply_AhB
+from ..algebra.image_products import planes_AB, planes_ABh, planes_AhB
 from ..algebra.matrices import adjoint
-from ..algebra.planes import planes_AB, planes_ABh, planes_AhB
 from ..algebra.product import matmul, matmul_ABh
 from ..runtime.derivatives import vectorizable
 from ..runtime.operators import operator

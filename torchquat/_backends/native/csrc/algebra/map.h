@@ -1,7 +1,7 @@
 // Applying a function of vectors to contiguous arrays (count, width), entry by entry.
 #pragma once
 
-#include "algebra/plane.h"
+#include "algebra/complex_plane.h"
 #include "algebra/runs.h"
 #include "runtime/array.h"
 

@@ -1,4 +1,4 @@
-// Complex functions as functions of quaternions. `_kernels/algebra/plane.py` has the formulas.
+// Complex functions as functions of quaternions. `_kernels/algebra/complex_plane.py` has the formulas.
 #pragma once
 
 #include "algebra/analytic.h"
