@@ -169,11 +169,6 @@ def calling_module() -> str:
     return ""
 
 
-def is_called_by_func_transform() -> bool:
-    """Whether ``torch.func`` itself is asking, and not the function that it transforms."""
-    return calling_module().startswith("torch._functorch.")
-
-
 def is_under_func_transform() -> bool:
     """Unlike ``in_func_transform``, this holds in ``__torch_dispatch__`` too."""
     transforms = "torch._functorch.eager_transforms", "torch._functorch.vmap"

@@ -10,17 +10,16 @@ from ..._kernels.runtime.internals import (
     BACKWARD_HOOKS,
     VERSION_COUNTER,
     calling_module,
-    is_called_by_func_transform,
     without_subclass_overrides,
 )
 from .. import boundary
 from ..core import QuaternionTensor
-from ..dispatch import ORTHOGONAL, forwards, implements, not_for_func_transforms
+from ..dispatch import ORTHOGONAL, forwards, implements
 from ..operands import Operand, new_leaf, plain, size_of
 from .layout import is_channels_last, pop_channels_last, to_channels_last
 
 
-@forwards("shape", "size", "ndim", "ndimension", "numel", "nelement", "__len__", "__dir__")
+@forwards("shape", "size", "ndim", "dim", "ndimension", "numel", "nelement", "__len__", "__dir__")
 @forwards(BACKWARD_HOOKS)  # torch 2.9 resets them when a Function marks the wrapper dirty
 def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     with without_subclass_overrides():
@@ -36,13 +35,6 @@ def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any
 )
 def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kwargs: Any) -> Any:
     return function(plain(self), *args, **kwargs)
-
-
-@implements("dim")
-def _dim(self: QuaternionTensor) -> int:
-    if is_called_by_func_transform():  # vmap's first question
-        raise not_for_func_transforms()
-    return self.ndim
 
 
 @implements("is_complex")
