@@ -39,7 +39,8 @@ def torch_functions(name: str) -> list[Any]:
         found += [member.__get__, member.__set__]  # type: ignore[union-attr]
     elif member is not None:
         found.append(member)
-    if not found:
+    is_private = name.startswith("_") and "__" not in name  # any release may drop it
+    if not found and not is_private:
         raise AttributeError(f"torch has no function or method {name!r}")
     return found
 

@@ -1,10 +1,12 @@
 """The private names of torch that the package uses. None has a public equivalent that serves.
 
 Those that extend the compiler are in ``_tensor/dynamo.py``, since importing them takes seconds.
-Check this file against each new release of torch.
+Check this file against each new release of torch. A name that is needed on import goes through
+``_private``, so that a release without it loses only what uses it.
 """
 
 import inspect
+import pkgutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -13,14 +15,30 @@ from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
-from torch._subclasses.functional_tensor import FunctionalTensor
-from torch.utils._pytree import tree_leaves, tree_map
-from torch.utils.data._utils.collate import collate_tensor_fn, default_collate_fn_map
-
-__all__ = ["collate_tensor_fn", "default_collate_fn_map", "tree_leaves", "tree_map"]
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _private(name: str, otherwise: Any = None) -> Any:
+    """What torch has under ``name``; else ``otherwise``, or a function that raises."""
+
+    def missing(*args: Any, **kwargs: Any) -> Any:
+        raise RuntimeError(f"torchquat needs {name}, which torch {torch.__version__} lacks")
+
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return missing if otherwise is None else otherwise
+
+
+tree_leaves = _private("torch.utils._pytree.tree_leaves")
+tree_map = _private("torch.utils._pytree.tree_map")
+collate_tensor_fn = _private("torch.utils.data._utils.collate.collate_tensor_fn")
+default_collate_fn_map = _private("torch.utils.data._utils.collate.default_collate_fn_map", {})
+_FAKE_TYPES = (
+    _private("torch._subclasses.fake_tensor.FakeTensor", ()),
+    _private("torch._subclasses.functional_tensor.FunctionalTensor", ()),
+)
 
 # Attributes of a tensor that torch's own tools ask for.
 BACKWARD_HOOKS, VERSION_COUNTER = "_backward_hooks", "_version"
@@ -36,8 +54,10 @@ UNSCALE_GRADIENTS = "_amp_foreach_non_finite_check_and_unscale_"
 
 
 # Whether ``torch.func.grad``, ``vmap`` or the like is at work.
-in_func_transform = torch._C._are_functorch_transforms_active
-without_subclass_overrides = torch._C.DisableTorchFunctionSubclass
+in_func_transform = _private("torch._C._are_functorch_transforms_active", lambda: False)
+without_subclass_overrides = _private(
+    "torch._C.DisableTorchFunctionSubclass", _private("torch._C.DisableTorchFunction")
+)
 
 
 def in_forward_mode() -> bool:
@@ -60,7 +80,7 @@ def without_tangent(tensor: Tensor) -> Tensor:
 
 
 # ``vectorize=True`` and ``is_grads_batched`` use a vmap that is older than torch.func's.
-is_old_batch = torch._C._functorch.is_legacy_batchedtensor
+is_old_batch = _private("torch._C._functorch.is_legacy_batchedtensor", lambda tensor: False)
 
 
 def _old_batch_level() -> int:
@@ -121,7 +141,7 @@ def break_graph(reason: str) -> None:
 
 def is_fake(tensor: Tensor) -> bool:
     """Whether ``tensor`` is one of the compiler's, which have no values."""
-    return isinstance(tensor, (FakeTensor, FunctionalTensor))
+    return isinstance(tensor, _FAKE_TYPES)
 
 
 def has_storage(tensor: Tensor) -> bool:
