@@ -82,8 +82,15 @@ def register_operator(name: str, function: Callable[[Any, Any], Any]) -> None:
 
 def _register_binary(operator: str, function: Callable[..., QuaternionTensor], *names: str) -> None:
     implements(*names)(function)
-    implements(f"__i{operator}__", *(f"{name}_" for name in names))(in_place(function))
+    update = in_place(function)
+    implements(f"__i{operator}__", *(f"{name}_" for name in names))(update)
     register_operator(operator, function)
+
+    def augmented(self: Tensor, other: Any) -> Any:
+        return update(self, other) if is_operand(other) else NotImplemented
+
+    # Torch 2.13's compiler would recurse for ever on Tensor's own.
+    setattr(QuaternionTensor, f"__i{operator}__", traceable(augmented))
 
 
 _register_binary("add", add, "add")
