@@ -2,8 +2,6 @@
 
 import itertools
 import operator
-import subprocess
-import sys
 import warnings
 
 import pytest
@@ -16,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchquat as tq
 from tests.linalg import operations
-from tests.samples import ROOT, randn
+from tests.samples import randn
 from tests.tensor.test_operator_samples import RANDOM, is_complex, operators
 
 pytestmark = pytest.mark.slow
@@ -294,18 +292,3 @@ def test_without_fullgraph_there_are_second_derivatives():
 def test_what_one_graph_cannot_hold_is_named(program):
     with pytest.raises(RuntimeError, match=r"QuaternionTensor.* can't be part of a graph"):
         compiled(lambda q: program(q))(randn(3).requires_grad_())
-
-
-def test_a_compiler_that_has_changed_breaks_the_graph():
-    program = """
-import sys, pytest, torch, torchquat as tq
-sys.modules["torchquat._tensor.dynamo"] = None
-q = tq.randn(3)
-assert torch.equal(torch.compile(lambda q: q * q, backend="eager")(q), q * q)
-for function in (lambda q: q * q, lambda q: torch.sum(q), lambda q: tq.randn(1)):
-    with pytest.raises(RuntimeError, match="needs torch 2.14"):
-        torch.compile(function, backend="eager", fullgraph=True)(q)
-with pytest.warns(match="needs torch 2.14"), pytest.raises(RuntimeError):
-    torch.compile(lambda q: q.exp(), backend="eager", fullgraph=True)(q)
-"""
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

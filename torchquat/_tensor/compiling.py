@@ -6,6 +6,7 @@ its errors can't be caught inside the function.
 """
 
 import functools
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -14,6 +15,7 @@ import torch
 
 from .._kernels.runtime.internals import (
     break_graph,
+    compiler_at_work,
     compiler_is_watching,
     compiler_wants_one_graph,
     constant_for_compiler,
@@ -22,9 +24,12 @@ from .._kernels.runtime.internals import (
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Another Dynamo may have all the names that dynamo.py replaces, and yet no longer call them.
+_TRACES_ON = "2.14"
+_MENDS_OPERATORS_ON = "2.13", "2.14"
 _NEEDS = (
-    f"torchquat needs torch 2.14 to trace quaternions with fullgraph=True, and can't with torch "
-    f"{torch.__version__}; drop fullgraph=True, or compute on plain .components"
+    f"fullgraph=True isn't available for quaternions with torch {torch.__version__}: torchquat "
+    f"needs torch {_TRACES_ON} to trace them. Drop fullgraph=True, or compute on .components"
 )
 
 
@@ -40,14 +45,19 @@ _as_one_node = GraphNode()
 
 @functools.cache
 def _extend_compiler() -> bool:
-    """Teach the compiler about quaternions, and say whether that fits this release of torch."""
+    """Teach the compiler about quaternions, and say whether it can now trace them."""
+    release = re.fullmatch(r"(\d+\.\d+)\.\d+(\+.*)?", torch.__version__)  # no nightly build
+    if release is None or release[1] not in _MENDS_OPERATORS_ON:
+        return False
     try:
         from . import dynamo
 
-        dynamo.install()
+        dynamo.mend_operators()
+        if release[1] == _TRACES_ON:
+            dynamo.install()
     except (ImportError, AttributeError, KeyError):
         return False
-    return True
+    return release[1] == _TRACES_ON
 
 
 @constant_for_compiler
@@ -76,6 +86,7 @@ class ExtendsCompiler:
     """An attribute that doesn't exist. The compiler asks for it when it meets a quaternion."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
-        if instance is not None and compiler_wants_one_graph() and not _extend_compiler():
+        is_met = instance is not None and compiler_at_work() is not None
+        if is_met and not _extend_compiler() and compiler_wants_one_graph():
             warnings.warn(_NEEDS, stacklevel=1)  # torch's error for a method wouldn't say why
         raise AttributeError("a QuaternionTensor can't be flattened")

@@ -4,8 +4,8 @@ Dynamo sees a quaternion as an object that holds its components. Each operation 
 the graph, which takes and gives plain tensors and runs the usual code between them. So Dynamo
 needn't understand that code, and the later stages of the compiler see only real arithmetic.
 
-All of this rests on Dynamo's private names. If the import or ``install`` misses one, quaternion
-operations break the graph instead. Check this file against each new release of torch.
+All of this rests on Dynamo's private names, so ``compiling.py`` applies it only to the releases of
+torch that it lists. Add one there when the compiler's tests pass on it.
 """
 
 import dataclasses
@@ -19,7 +19,6 @@ from torch import Tensor
 from torch._dynamo import variables
 from torch._dynamo.bytecode_transformation import create_call_function
 from torch._dynamo.exc import unimplemented
-from torch._dynamo.guards import GuardBuilder
 from torch._dynamo.source import AttrSource
 from torch._dynamo.variables import UserDefinedObjectVariable, VariableTracker
 from torch._dynamo.variables.builder import VariableBuilder, wrap_fx_proxy
@@ -28,6 +27,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from .._kernels.runtime.failures import checks_in_graph, raise_in_graph
 from .._kernels.runtime.internals import compiler_wants_one_graph
+from . import dynamo_guards as guards
 from .compiling import GraphNode
 from .core import QuaternionTensor
 from .dispatch import ORTHOGONAL, TABLE
@@ -45,9 +45,13 @@ _FROM_COMPONENTS: dict[str, Any] = {
     "size": lambda q, dim=None: q.shape[:-1] if dim is None else q.shape[:-1][dim],
     "numel": lambda q: q.numel() // 4,
     "nelement": lambda q: q.numel() // 4,
+    "nbytes": lambda q: q.numel() * q.element_size(),
     "__len__": lambda q: len(q[..., 0]),
     "__iter__": lambda q: iter([QuaternionTensor(q[i]) for i in range(len(q[..., 0]))]),
 }
+
+_SYMBOLS = torch.SymInt, torch.SymFloat, torch.SymBool
+_PLAIN_VARIABLES = variables.TensorVariable, variables.SymNodeVariable
 
 _ZERO = torch.zeros(4, device="cpu")
 # The compiled code calls this, and it must not be compiled in turn.
@@ -74,7 +78,11 @@ class _Slot:
 def _template(tx: Any, value: Any, inputs: list[Any]) -> Any:
     """A Dynamo variable as a Python value with slots. What they stand for joins ``inputs``."""
     value = value.realize()
-    if isinstance(value, QuaternionVariable | variables.TensorVariable | variables.SymNodeVariable):
+    if isinstance(value, variables.SymNodeVariable) and value.python_type() is bool:
+        return value.evaluate_expr()  # with a guard; few of torch's functions take a SymBool
+    if value.python_type() in (float, complex):
+        guards.on_sign_of_zero(value.source)
+    if isinstance(value, (QuaternionVariable, *_PLAIN_VARIABLES)):
         if not any(value is each for each in inputs):
             inputs.append(value)
         position = next(at for at, each in enumerate(inputs) if each is value)
@@ -84,6 +92,9 @@ def _template(tx: Any, value: Any, inputs: list[Any]) -> Any:
     if issubclass(kind := value.python_type(), list | tuple):
         items = [_template(tx, item, inputs) for item in value.unpack_var_sequence(tx)]
         return items if issubclass(kind, list) else tuple(items)
+    if isinstance(value, variables.ConstDictVariable) and kind is dict:  # keyword arguments
+        pairs = value.keys_as_python_constant().items()
+        return {name: _template(tx, item, inputs) for name, item in pairs}
     if not value.is_python_constant():
         _refuse(f"An argument of type {kind.__name__} to a quaternion function")
     return value.as_python_constant()
@@ -94,7 +105,22 @@ def _filled(template: Any, fill: Callable[[_Slot], Any]) -> Any:
         return slice(*_filled((template.start, template.stop, template.step), fill))
     if type(template) in (list, tuple):
         return type(template)(_filled(item, fill) for item in template)
+    if type(template) is dict:
+        return {name: _filled(item, fill) for name, item in template.items()}
     return fill(template) if isinstance(template, _Slot) else template
+
+
+def _slots_of(leaves: list[Any], given: list[Any]) -> tuple[list[Any], list[int]]:
+    """A result's leaves with slots for its tensors and symbols, and the places of the new ones."""
+    known, slots, places = list(given), list(leaves), []
+    for at, leaf in enumerate(leaves):
+        if isinstance(leaf, (Tensor, *_SYMBOLS)):
+            if not any(leaf is each for each in known):
+                known.append(leaf)
+                places.append(at)
+            position = next(at for at, each in enumerate(known) if each is leaf)
+            slots[at] = _Slot(position, isinstance(leaf, QuaternionTensor))
+    return slots, places
 
 
 def _add_node(tx: Any, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
@@ -104,6 +130,7 @@ def _add_node(tx: Any, function: Callable[..., Any], args: Any, kwargs: dict[str
     count, names = len(args), list(kwargs)
     is_quaternion = [isinstance(each, QuaternionVariable) for each in inputs]
     layout: list[Any] = []  # of the result, as the first run on fake tensors finds it
+    guards.on_fullgraph()
 
     def node(*plain: Any) -> tuple[Tensor, ...]:
         token = checks_in_graph.set(True)
@@ -116,15 +143,9 @@ def _add_node(tx: Any, function: Callable[..., Any], args: Any, kwargs: dict[str
         finally:
             checks_in_graph.reset(token)
         leaves, structure = tree_flatten(result)
-        known = list(given)
-        for at, leaf in enumerate(leaves):
-            if isinstance(leaf, Tensor):
-                if not any(leaf is each for each in known):
-                    known.append(leaf)
-                position = next(at for at, each in enumerate(known) if each is leaf)
-                leaves[at] = _Slot(position, isinstance(leaf, QuaternionTensor))
-        layout[:] = leaves, structure
-        made = known[len(given) :]
+        if not layout:  # a later run may have a number in the place of a symbol
+            layout[:] = *_slots_of(leaves, given), structure
+        made = [leaves[at] for at in layout[1]]
         return tuple(q.components if isinstance(q, QuaternionTensor) else q for q in made)
 
     node.__name__ = node.__qualname__ = f"quaternion_{getattr(function, '__name__', 'call')}"
@@ -139,7 +160,7 @@ def _add_node(tx: Any, function: Callable[..., Any], args: Any, kwargs: dict[str
         output = outputs[slot.position - len(inputs)]
         return QuaternionVariable.of(tx, output) if slot.is_quaternion else output
 
-    leaves, structure = layout
+    leaves, _, structure = layout
     found = [variable_for(leaf) if isinstance(leaf, _Slot) else leaf for leaf in leaves]
     return VariableTracker.build(tx, tree_unflatten(found, structure))
 
@@ -223,7 +244,7 @@ def _wrap_object(usual: Any, builder: Any, value: Any) -> Any:
         return _GraphNodeVariable(value, source=builder.source)
     if type(value) is not QuaternionTensor or not compiler_wants_one_graph():
         return usual(builder, value)
-    builder.install_guards(GuardBuilder.TYPE_MATCH)
+    guards.on_quaternion(builder.source)
     source = AttrSource(builder.source, "_components_for_compiler")
     components = VariableTracker.build(builder.tx, value.components, source)
     variable = QuaternionVariable(value, components, source=builder.source)
@@ -254,11 +275,37 @@ def _call_torch(usual: Any, function: Any, tx: Any, args: Any, kwargs: Any) -> A
     return usual(function, tx, args, kwargs)
 
 
-def _apply_operator(usual: Any, operator: Any, tx: Any, args: Any, kwargs: Any) -> Any:
-    """Dynamo would compute q * tensor as tensor * q."""
-    if _has_quaternion(args):
-        return _add_node(tx, operator.fn, args, kwargs)
-    return usual(operator, tx, args, kwargs)
+def _operator_handler(usual: Any, function: Any, kinds: list[type], has_kwargs: bool) -> Any:
+    """Dynamo would compute q * tensor as tensor * q, and take q == symbol for False."""
+    handler = usual(function, kinds, has_kwargs)
+    is_mixed = all(
+        any(issubclass(kind, wanted) for kind in kinds)
+        for wanted in (UserDefinedObjectVariable, _PLAIN_VARIABLES)
+    )
+    if not (is_mixed and variables.BuiltinVariable(function).can_insert_in_graph()):
+        return handler
+
+    def apply(tx: Any, args: Any, kwargs: Any) -> Any:
+        if _has_quaternion(args):
+            return _add_node(tx, function, args, kwargs)
+        if any(isinstance(each, variables.SymNodeVariable) for each in args):
+            for each in args:  # without fullgraph=True, or of a subclass
+                if issubclass(each.python_type(), QuaternionTensor):
+                    _refuse(f"An operator on a {each.python_type().__name__} and a changing number")
+        return handler(tx, args, kwargs)
+
+    return apply
+
+
+def mend_operators() -> None:
+    """Alone, this only breaks the graph where Dynamo would go wrong."""
+    builtin = variables.BuiltinVariable
+    handlers, ours = (
+        builtin.call_function_handler_cache,
+        _around(_operator_handler, builtin._make_handler),
+    )
+    builtin._make_handler = staticmethod(ours)  # type: ignore[method-assign]
+    handlers.clear()
 
 
 def install() -> None:
@@ -266,11 +313,10 @@ def install() -> None:
     for name in ("tp_getattro_impl", "_maybe_lookup_method", "tp_richcompare_impl", "hash_impl"):
         getattr(UserDefinedObjectVariable, name)
     replacements = [
-        (owner, name, _as_method(ours, getattr(owner, name)))
+        (owner, name, _around(ours, getattr(owner, name)))
         for owner, name, ours in (
             (VariableBuilder, "wrap_user_defined", _wrap_object),
             (variables.TorchInGraphFunctionVariable, "call_function", _call_torch),
-            (variables.BuiltinVariable, "_handle_insert_op_in_graph", _apply_operator),
         )
     ]
     raise_in_graph.register_effect(EffectType.ORDERED)
@@ -280,5 +326,5 @@ def install() -> None:
         setattr(*replacement)
 
 
-def _as_method(ours: Callable[..., Any], usual: Callable[..., Any]) -> Callable[..., Any]:
+def _around(ours: Callable[..., Any], usual: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(usual)(lambda *args, **kwargs: ours(usual, *args, **kwargs))

@@ -36,7 +36,9 @@ def as_components(value: Operand, dtype: torch.dtype, device: torch.device) -> T
         components[0].fill_(float(value.real))
         components[1].fill_(float(value.imag))
     elif isinstance(value, _SYMBOLS):
-        components = torch.eye(1, 4, dtype=dtype, device=device)[0] * value
+        # fill_ would compile again for each value, and a product with zeros would turn inf to NaN.
+        real = torch.ones(1, dtype=dtype, device=device) * value
+        components = torch.nn.functional.pad(real, (0, 3))
     else:
         raise TypeError(
             f"expected a QuaternionTensor, a tensor or a number, not {type(value).__name__}"

@@ -1,6 +1,6 @@
 """The private names of torch that the package uses. None has a public equivalent that serves.
 
-Those that extend the compiler are in ``_tensor/dynamo.py``, since importing them takes seconds.
+Those that extend the compiler are in ``_tensor/dynamo*.py``, since importing them takes seconds.
 Check this file against each new release of torch. A name that is needed on import goes through
 ``_private``, so that a release without it loses only what uses it.
 """
@@ -125,14 +125,18 @@ def constant_for_compiler(function: F) -> F:
     return function
 
 
+def compiler_at_work() -> Any:
+    """Dynamo's tracer, or None if no function is being traced."""
+    try:
+        return sys.modules["torch._dynamo.symbolic_convert"].InstructionTranslator.current_tx()
+    except (KeyError, AttributeError):
+        return None
+
+
 @constant_for_compiler
 def compiler_wants_one_graph() -> bool:
     """Whether a function is being traced with ``fullgraph=True``."""
-    try:
-        tracer = sys.modules["torch._dynamo.symbolic_convert"].InstructionTranslator.current_tx()
-        return bool(tracer.one_graph)
-    except (KeyError, AttributeError):
-        return False
+    return bool(getattr(compiler_at_work(), "one_graph", False))
 
 
 def break_graph(reason: str) -> None:
