@@ -1,11 +1,16 @@
 """torch's optimizers take the steps on quaternions that they take on the components."""
 
+import collections
 import copy
+import gc
 import inspect
 import io
+import operator
 import pickle
 import subprocess
 import sys
+import warnings
+import weakref
 
 import pytest
 import torch
@@ -13,6 +18,8 @@ from torch import nn, optim
 
 import torchquat as tq
 from tests.samples import ROOT, randn
+
+pytestmark = pytest.mark.filterwarnings("error:.*real_parameters")
 
 # SparseAdam takes no dense gradient, and Muon no tensor of three dimensions.
 CLASSES = [
@@ -127,21 +134,104 @@ def test_a_step_that_raises_leaves_the_optimizer_whole():
     assert_same(train(optimizer, 2), train(optim.Adam(tensors(as_real)), 2))
 
 
-def test_a_subclass_steps_on_components_and_keeps_what_it_writes():
-    class Warm(optim.Adam):
+def changes_rate(optimizer, *_):
+    optimizer.param_groups[0]["lr"] *= 0.5
+
+
+def adds_a_group(optimizer, *_):
+    if len(optimizer.param_groups) == 1:
+        *kept, moved = optimizer.param_groups[0]["params"]
+        optimizer.param_groups[0]["params"] = kept
+        optimizer.add_param_group({"params": [moved], "lr": 0.3})
+
+
+def reloads(optimizer, *_):
+    state = copy.deepcopy(optimizer.state_dict())
+    state["param_groups"][0]["lr"] *= 0.5
+    optimizer.load_state_dict(state)
+
+
+def forgets(optimizer, *_):
+    optimizer.state.pop(optimizer.param_groups[0]["params"][0], None)
+
+
+def starts_anew(optimizer, *_):
+    optimizer.state = collections.defaultdict(dict)
+
+
+def reads(optimizer, *_):
+    assert optimizer.state[optimizer.param_groups[0]["params"][0]] is not None
+
+
+@pytest.mark.parametrize("place", ["closure", "pre-hook", "post-hook", "before", "after"])
+@pytest.mark.parametrize(
+    "change", [changes_rate, adds_a_group, reloads, forgets, starts_anew, reads]
+)
+def test_a_change_during_the_step_takes_effect_at_once(change, place):
+    class Own(optim.Adam):
+        def step(self, closure):
+            if place == "before":
+                change(self)
+            super().step(closure)
+            if place == "after":
+                change(self)
+
+    def run(make):
+        parameters = tensors(make)
+        optimizer = (Own if place in ("before", "after") else optim.Adam)(parameters, lr=0.1)
+        if "hook" in place:
+            getattr(optimizer, f"register_step_{place.replace('-', '_')}")(change)
+
+        def closure():
+            optimizer.zero_grad()
+            loss(*parameters).backward()
+            if place == "closure":
+                change(optimizer)
+
+        with warnings.catch_warnings(action="ignore" if type(optimizer) is Own else "error"):
+            for _ in range(3):
+                optimizer.step(closure)
+        held = [p for group in optimizer.param_groups for p in group["params"]]
+        assert all(map(operator.is_, held, parameters))
+        assert {*map(id, optimizer.state)} <= {*map(id, parameters)}
+        return [getattr(p, "components", p) for p in parameters]
+
+    assert_same(run(as_parameter), run(as_real))
+
+
+def test_a_subclass_shares_attributes_and_warns_once():
+    class Scaled(optim.SGD):
         calls = 0
+
+        def __init__(self, parameters):
+            super().__init__([{"params": [p]} for p in parameters], lr=0.01, momentum=0.5)
+            self._params = parameters
 
         def step(self, closure):
             self.calls += 1
-            self.param_groups[0]["lr"] *= 2
-            return super().step(closure)
+            closure()
+            nn.utils.clip_grad_norm_(self._params, 1.0)
+            for (p,) in (group["params"] for group in self.param_groups):
+                p.grad.mul_(getattr(p, "scale", 1))
+                p.steps = getattr(p, "steps", 0) + 1
+            super().step()
+            self.momentum = self.state[self._params[0]]["momentum_buffer"]
 
-    optimizer = Warm(tensors(as_parameter), lr=0.125)
-    assert_same(train(optimizer, 2), train(Warm(tensors(as_real), lr=0.125), 2))
-    assert optimizer.calls == 2 and optimizer.param_groups[0]["lr"] == 0.5
+    def run(make):
+        optimizer = Scaled(parameters := tensors(make))
+        parameters[0].scale = 0.25
+        train(optimizer, 2)
+        del parameters[0].scale
+        found = train(optimizer, 1)
+        assert optimizer.calls == parameters[0].steps == 3
+        return [*found, optimizer.momentum]
+
+    with pytest.warns(UserWarning, match="tq.nn.real_parameters") as caught:
+        torch.testing.assert_close(run(as_parameter), run(as_real))
+    assert len(caught) == 1
 
 
-def test_another_optimizer_gets_the_quaternions():
+def test_another_optimizer_gets_the_quaternions_and_warns_once():
     class Signs(optim.Optimizer):
         @torch.no_grad()
         def step(self):
@@ -150,8 +240,37 @@ def test_another_optimizer_gets_the_quaternions():
 
     q = as_parameter(SHIFT)
     q.grad = 3 * SHIFT
-    Signs([q], {}).step()
-    assert torch.allclose(q, SHIFT - SHIFT / abs(SHIFT))
+    with pytest.warns(UserWarning, match="tq.nn.real_parameters") as caught:
+        for optimizer in [Signs([q], {})] * 2 + [Signs([q], {})]:
+            optimizer.step()
+    assert len(caught) == 2 and torch.allclose(q, SHIFT - 3 * SHIFT / abs(SHIFT))
+
+
+def test_a_subclass_without_a_step_of_its_own_is_quiet():
+    class Preset(optim.RAdam):
+        def __init__(self, parameters):
+            super().__init__(parameters, lr=0.1)
+
+    assert_same(train(Preset(tensors(as_parameter)), 2), train(Preset(tensors(as_real)), 2))
+
+
+def test_a_hook_that_takes_the_stand_in_away_is_reported():
+    optimizer = optim.SGD(tensors(as_parameter))
+    optimizer.register_step_pre_hook(lambda own, args, kwargs: ((own, *args[1:]), kwargs))
+    with pytest.warns(UserWarning, match="a hook has replaced"):
+        train(optimizer, 1)
+
+
+def test_an_optimizer_is_freed_with_its_last_reference():
+    optimizer = optim.Adam(tensors(as_parameter))
+    train(optimizer, 1)
+    gc.disable()
+    try:
+        alive = weakref.ref(optimizer), weakref.ref(next(iter(optimizer.state.values()))["exp_avg"])
+        del optimizer
+        assert [each() for each in alive] == [None, None]
+    finally:
+        gc.enable()
 
 
 def test_a_state_that_holds_hamilton_squares_resumes_without_nan():
@@ -232,10 +351,27 @@ def test_the_hook_comes_with_the_first_quaternion_leaf():
 import torch, torchquat as tq
 from torch.optim.optimizer import _global_optimizer_pre_hooks as hooks
 layer = tq.nn.Linear(2, 2)
-abs(layer(tq.randn(2)) * tq.QuaternionTensor(layer.bias)).sum().backward()
+abs(layer(tq.randn(2))).sum().backward()
 torch.optim.Adam(layer.parameters()).step()
 assert not hooks
 torch.optim.Adam([tq.QuaternionTensor(layer.bias), tq.randn(2, requires_grad=True)])
 assert len(hooks) == 1
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [as_leaf, as_parameter, lambda q: read(as_real(q))])
+def test_an_unpickled_optimizer_steps_right_in_a_new_process(make, tmp_path):
+    program = """
+import sys, torch, torchquat
+optimizer = torch.load(sys.argv[1], weights_only=False)
+components = optimizer.param_groups[0]["params"][0].components
+components.grad = components.detach() ** 3
+optimizer.step()
+torch.save(components.detach(), sys.argv[1])
+"""
+    torch.save(optim.Adam([make(START)], lr=0.1), path := tmp_path / "optimizer.pt")
+    subprocess.run([sys.executable, "-c", program, path], check=True, cwd=ROOT)
+    expected = START.components - 0.1 * START.components.sign()
+    torch.testing.assert_close(torch.load(path), expected, rtol=0, atol=1e-3)
