@@ -233,6 +233,36 @@ def test_real_parameters_keeps_ties_and_frozen_weights():
     assert model.tied.data_ptr() == model.linear.weight.data_ptr()
 
 
+def test_real_parameters_keeps_hooks_and_attributes():
+    module = nn.Module()
+    module.weight = nn.Parameter(randn(3))
+    module.weight.no_decay, handle = True, module.weight.register_hook(lambda grad: grad * 1j)
+    (real,) = tq.nn.real_parameters(module).parameters()
+    assert real.no_decay and module.weight.no_decay
+    for expected in (1j, 1 + 1j):
+        module.weight.real.sum().backward()
+        assert (tq.QuaternionTensor(real.grad) == expected).all()
+        handle.remove()
+
+
+def test_real_parameters_lets_a_buffer_be_replaced():
+    def run(convert):
+        module = nn.Module()
+        module.state = nn.Buffer(randn(3, seed=1), persistent=False)
+        module.weight = nn.Parameter(randn(3, seed=2))
+        module, states = copy.deepcopy(convert(module)), []
+        for _ in range(3):
+            states.append(module.state)
+            module.state = module.state * module.weight
+        abs(module.state).sum().backward()
+        module.state = None
+        assert module.state is None and len(module.state_dict()) == 1
+        gradient = next(module.parameters()).grad
+        return [getattr(each, "components", each) for each in (*states, gradient)]
+
+    torch.testing.assert_close(run(tq.nn.real_parameters), run(lambda module: module))
+
+
 def test_real_parameters_serves_safetensors():
     safetensors = pytest.importorskip("safetensors.torch")
     with pytest.raises(TypeError, match="real_parameters"):

@@ -153,6 +153,7 @@ NOT_NUMERICAL = """
     new_empty new_full new_ones new_zeros nn.init.constant_ nn.init.kaiming_uniform_
     nn.init.normal_ nn.init.uniform_ normal_ numel pin_memory rand_like randn_like register_hook
     requires_grad requires_grad_ retain_grad retains_grad shape share_memory_ size slogdet type_as
+    module_load type
     uniform_ zero_ __iadd__ __imul__ __ipow__ __isub__ __itruediv__
 """
 

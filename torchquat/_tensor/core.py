@@ -10,16 +10,18 @@ from torch import Tensor
 
 from .._kernels.runtime.internals import (
     PARAMETER_FLAG,
+    check_data_assignments,
     collate_tensor_fn,
     default_collate_fn_map,
     in_function_forward,
     is_under_func_transform,
+    itself_requires_grad,
     storageless_tensor,
     without_subclass_overrides,
 )
 from . import arrays, boundary
 from .compiling import ExtendsCompiler, traceable
-from .dispatch import TABLE, builtin, not_for_func_transforms, unsupported
+from .dispatch import PLAIN_ROUTE, TABLE, builtin, not_for_func_transforms, unsupported
 from .optimizers import step_on_components
 from .out_argument import call_with_out
 from .printing import format_quaternions
@@ -48,7 +50,7 @@ class QuaternionTensor(Tensor):
     _components: Tensor
     # For boundary.py: the components' history, and whether a function may have returned this.
     _history: object = False
-    _may_be_output = False
+    _may_be_output: bool = False
     # Its own node when a function last read it. If that marks it dirty, it gets another.
     _node_when_read: tuple[Any] | None = None
 
@@ -80,7 +82,7 @@ class QuaternionTensor(Tensor):
         if history is not self._history:
             self._history = history
             boundary.link(self, self._components)
-            if history is True and not isinstance(self._components, torch.nn.Parameter):
+            if history is True:
                 step_on_components(QuaternionTensor)
         return self
 
@@ -100,7 +102,12 @@ class QuaternionTensor(Tensor):
     def components(self) -> Tensor:
         """The components w, x, y, z, as a real tensor ``(..., 4)`` that shares this memory."""
         is_settled = not (self._may_be_output or self._node_when_read)
-        if is_settled and (torch.compiler.is_compiling() or not in_function_forward()):
+        if is_settled and torch.compiler.is_compiling():
+            return self._components
+        if is_settled and self._history is False and itself_requires_grad(self):
+            self._components.requires_grad_()  # torch.asarray has set the flag on the wrapper
+            self._relinked()
+        if is_settled and not in_function_forward():
             return self._components
         if in_function_forward():
             if is_settled:
@@ -117,7 +124,7 @@ class QuaternionTensor(Tensor):
             self._may_be_output = False
             self._components = boundary.components_of_output(self, self._components)
             self._history = boundary.history(self._components)
-        return self._components
+        return self.components
 
     @property
     def real(self) -> Tensor:
@@ -196,16 +203,39 @@ class QuaternionTensor(Tensor):
     def __format__(self, spec: str) -> str:
         return format_quaternions(self.components, spec)
 
+    def _attributes(self) -> dict[str, Any]:
+        """What others have stored on this tensor, torch's marks of a parameter or buffer too."""
+        return {name: value for name, value in vars(self).items() if name not in _OWN_FIELDS}
+
     def __reduce_ex__(self, protocol: Any) -> Any:
-        if getattr(self, PARAMETER_FLAG, False):
-            return torch.nn.Parameter, (self.detach(), self.requires_grad)
-        return QuaternionTensor, (self.components,)
+        attributes = self._attributes()
+        if attributes.pop(PARAMETER_FLAG, False):
+            return torch.nn.Parameter, (self.detach(), self.requires_grad), attributes or None
+        return QuaternionTensor, (self.components,), attributes or None
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+
+    def __copy__(self) -> "QuaternionTensor":
+        twin = QuaternionTensor(copy.copy(self.components))
+        vars(twin).update(self._attributes())
+        return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "QuaternionTensor":
-        twin = QuaternionTensor(copy.deepcopy(self.components, memo))
-        if getattr(self, PARAMETER_FLAG, False):
-            setattr(twin, PARAMETER_FLAG, True)
+        """As in torch, a parameter leaves its gradient and its attributes behind."""
+        components, attributes = self.components, self._attributes()
+        if attributes.get(PARAMETER_FLAG):
+            attributes = {PARAMETER_FLAG: True}
+            if id(components) not in memo:
+                memo[id(components)] = (
+                    components.detach().clone().requires_grad_(self.requires_grad)
+                )
+        twin = memo[id(self)] = QuaternionTensor(copy.deepcopy(components, memo))
+        vars(twin).update(copy.deepcopy(attributes, memo))
         return twin
+
+
+_OWN_FIELDS = frozenset(QuaternionTensor.__annotations__)
 
 
 def wrap(components: Tensor, cls: type[QuaternionTensor] = QuaternionTensor) -> QuaternionTensor:
@@ -228,3 +258,15 @@ def _collate(batch: list[QuaternionTensor], **options: Any) -> QuaternionTensor:
 
 
 default_collate_fn_map[QuaternionTensor] = _collate
+
+
+def _check_data(target: Tensor, source: Tensor) -> None:
+    """The target would have no memory, and its next use would crash the process."""
+    if isinstance(source, QuaternionTensor) and not isinstance(target, QuaternionTensor):
+        raise TypeError(
+            "a QuaternionTensor can't be the data of a plain tensor; assign its .real or its "
+            f".components. For a model that has both kinds of parameter, {PLAIN_ROUTE}"
+        )
+
+
+_data_check = check_data_assignments(_check_data)

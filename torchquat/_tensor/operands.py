@@ -10,6 +10,10 @@ from torch import Tensor
 from .core import QuaternionTensor
 
 Operand = Tensor | complex
+PLAIN_TARGET = (
+    "a plain tensor can't hold a quaternion result; "
+    "make it a QuaternionTensor, or write .real or .components"
+)
 # Under the compiler a size, or a number that changes between calls, is a symbol.
 _SYMBOLS = (torch.SymInt, torch.SymFloat)
 
@@ -83,10 +87,7 @@ def promote(*values: Operand) -> list[Tensor]:
 def like(value: Operand, target: Tensor) -> Tensor:
     """The components of a value that is to be written into ``target``."""
     if not isinstance(target, QuaternionTensor):
-        raise TypeError(
-            "a plain tensor can't hold a quaternion result; "
-            "make it a QuaternionTensor, or write .real or .components"
-        )
+        raise TypeError(PLAIN_TARGET)
     return as_components(value, target.components.dtype, target.components.device)
 
 

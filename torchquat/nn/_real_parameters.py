@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from .._kernels.runtime.internals import PARAMETER_FLAG
 from .._tensor import QuaternionTensor
 from .._tensor.operands import plain
 
@@ -13,20 +14,34 @@ Module = TypeVar("Module", bound=torch.nn.Module)
 
 
 class _AsQuaternion(torch.nn.Module):
-    def forward(self, components: Tensor) -> Tensor:
-        return QuaternionTensor(components)
+    def forward(self, components: Tensor | None) -> Tensor | None:
+        if components is None:  # a buffer that was cleared
+            return None
+        q = QuaternionTensor(components)
+        if not torch.compiler.is_compiling():
+            vars(q).update(vars(components))
+        return q
 
     def right_inverse(self, value: Tensor) -> Tensor:
         """So that the attribute can be assigned."""
         return plain(value)
 
 
+class _OfBuffer(parametrize.ParametrizationList):
+    def right_inverse(self, value: Tensor) -> None:
+        """Replace the buffer. torch would overwrite it, and drop the history of ``value``."""
+        for step in reversed(self):
+            value = step.right_inverse(value)  # type: ignore[operator]
+        self.original = value
+
+
 def _real(q: QuaternionTensor) -> Tensor:
-    if not isinstance(q, torch.nn.Parameter):
-        return q.components
-    parameter = torch.nn.Parameter(q.components.detach(), q.requires_grad)
-    parameter.grad = q.components.grad
-    return parameter
+    """The very tensor that holds the components, so that its gradient and its hooks stay."""
+    real, attributes = q.components, q._attributes()
+    if attributes.pop(PARAMETER_FLAG, False):
+        real.__class__ = torch.nn.Parameter
+    vars(real).update(attributes)
+    return real
 
 
 def real_parameters(module: Module) -> Module:
@@ -34,8 +49,8 @@ def real_parameters(module: Module) -> Module:
 
     DistributedDataParallel, safetensors, ``torch.export`` and the optimizers of other libraries
     need real tensors. After this call they see the components, while reading the attribute still
-    gives a ``QuaternionTensor``. The module is changed in place and returned. Call this before you
-    create an optimizer.
+    gives a ``QuaternionTensor``. Gradients, hooks and attributes are kept. The module is changed in
+    place and returned. Call this before you create an optimizer.
 
     It uses ``torch.nn.utils.parametrize``. So in the state dict, the key ``weight`` becomes
     ``parametrizations.weight.original``. Save the module through its state dict, since torch can't
@@ -48,12 +63,11 @@ def real_parameters(module: Module) -> Module:
     """
     if not isinstance(module, torch.nn.Module):
         raise TypeError(f"module must be a torch.nn.Module, not {type(module).__name__}")
-    replaced: dict[Tensor, Tensor] = {}  # so that tied weights stay tied
     for owner in list(module.modules()):
         options: dict[str, Any] = {"recurse": False, "remove_duplicate": False}
         for name, q in [*owner.named_parameters(**options), *owner.named_buffers(**options)]:
             if isinstance(q, QuaternionTensor):
-                _store(owner, name, replaced.setdefault(q, _real(q)))
+                _store(owner, name, _real(q))
     return module
 
 
@@ -67,5 +81,7 @@ def _store(owner: torch.nn.Module, name: str, real: Tensor) -> None:
         owner.unsafe = True  # the original no longer has the shape of the result
         return
     parametrize.register_parametrization(owner, name, _AsQuaternion(), unsafe=True)
+    if not isinstance(real, torch.nn.Parameter):
+        owner.parametrizations[name].__class__ = _OfBuffer  # type: ignore[index]
     if not is_saved:
         owner.parametrizations[name].register_buffer("original", real, persistent=False)  # type: ignore[index, union-attr]

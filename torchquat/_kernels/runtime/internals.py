@@ -168,9 +168,37 @@ def direct_apply(function: Any) -> Callable[..., Any]:
     return super(torch.autograd.Function, function).apply
 
 
+_refuse_storage = _private("torch._C._set_storage_access_error_msg", lambda tensor, message: None)
+# Unlike the attribute, this doesn't ask ``__torch_function__``.
+itself_requires_grad = _private("torch._C._any_requires_grad", lambda tensor: False)
+
+
 def storageless_tensor(cls: Any, shape: torch.Size, like: Tensor) -> Any:
     """An instance of the subclass ``cls`` that has metadata alone."""
-    return Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
+    tensor = Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
+    # Or DLPack, which passes no override, would hand out a null pointer.
+    _refuse_storage(tensor, "a QuaternionTensor has no memory of its own; use its .components")
+    return tensor
+
+
+def check_data_assignments(check: Callable[[Tensor, Tensor], None]) -> Any:
+    """Call ``check(target, source)`` before ``target.data = source``, which passes no override.
+
+    torch gets there only for subclasses with ``__torch_dispatch__``, and under dispatch modes. The
+    check lasts as long as the result is kept.
+    """
+    question = getattr(torch.ops.aten, CAN_TAKE_DATA_OF, None)
+    if question is None:
+        return None
+
+    def answer(target: Tensor, source: Tensor) -> bool:
+        check(target, source)
+        with torch._C.DisableTorchFunction():
+            return bool(question.default.decompose(target, source))
+
+    library = torch.library.Library("aten", "IMPL")
+    library.impl(CAN_TAKE_DATA_OF, answer, "PythonTLSSnapshot")
+    return library
 
 
 def _frames() -> Iterator[FrameType]:
@@ -184,13 +212,19 @@ def _frames_of(function: Callable[..., Any]) -> Iterator[FrameType]:
     return (frame for frame in _frames() if frame.f_code is function.__code__)
 
 
-def calling_module() -> str:
-    """The name of the module whose code has called into this package."""
-    for frame in _frames():
-        name = frame.f_globals.get("__name__", "")
-        if not name.startswith(("torchquat.", "torch._dynamo.")):
-            return name
-    return ""
+def is_called_by(module: str) -> bool:
+    """Whether the code of a module of ``torch.nn.utils`` has made this call.
+
+    The frames of function modes may lie between. ``parametrize`` ends the search, since it runs
+    the user's own parametrizations.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:  # without a generator, which a small call would feel
+        name = frame.f_globals.get("__name__")
+        if name == module or name == "torch.nn.utils.parametrize":
+            return name == module
+        frame = frame.f_back
+    return False
 
 
 def is_under_func_transform() -> bool:

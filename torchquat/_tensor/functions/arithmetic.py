@@ -82,7 +82,7 @@ def register_operator(name: str, function: Callable[[Any, Any], Any]) -> None:
 
 def _register_binary(operator: str, function: Callable[..., QuaternionTensor], *names: str) -> None:
     implements(*names)(function)
-    update = in_place(function)
+    update = in_place(function, is_operator=True)
     implements(f"__i{operator}__", *(f"{name}_" for name in names))(update)
     register_operator(operator, function)
 

@@ -8,15 +8,20 @@ from torch import Tensor
 from ..._kernels.runtime.tracing import is_tracked
 from ..core import QuaternionTensor
 from ..dispatch import TABLE, implements, torch_functions
-from ..operands import like
+from ..operands import PLAIN_TARGET
 
 
-def in_place(function: Callable[..., QuaternionTensor]) -> Callable[..., Tensor]:
-    """The result is whole before it is written, so a call that fails changes nothing."""
+def in_place(
+    function: Callable[..., QuaternionTensor], *, is_operator: bool = False
+) -> Callable[..., Tensor]:
+    """The result is whole before it is written, so a call that fails changes nothing.
+
+    After a TypeError in an operator, Python would go on to compute ``plain = plain + q``.
+    """
 
     def update(self: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        like(0, self)  # refuses a plain target
-        assert isinstance(self, QuaternionTensor)
+        if not isinstance(self, QuaternionTensor):
+            raise (RuntimeError if is_operator else TypeError)(PLAIN_TARGET)
         # The backward pass of a product needs the values that are about to be overwritten.
         others = (value for value in (*args, *kwargs.values()) if isinstance(value, Tensor))
         tracked = is_tracked(self.components, *others)

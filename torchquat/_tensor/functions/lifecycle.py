@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._kernels.runtime.internals import (
     BACKWARD_HOOKS,
     VERSION_COUNTER,
-    calling_module,
+    is_called_by,
     without_subclass_overrides,
 )
 from .. import boundary
@@ -40,7 +40,7 @@ def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kw
 @implements("is_complex")
 def _is_complex(input: QuaternionTensor) -> bool:
     """False, or torch would use formulas for two components. But see ``ORTHOGONAL``."""
-    return calling_module() == ORTHOGONAL
+    return is_called_by(ORTHOGONAL)
 
 
 @implements("view_as_real")
@@ -74,19 +74,21 @@ def _element_size(self: QuaternionTensor) -> int:
 
 
 @forwards(
-    *("to", "type_as", "cpu", "cuda", "float", "double", "half", "bfloat16", "pin_memory"),
+    *("to", "type", "type_as", "cpu", "cuda", "float", "double", "half", "bfloat16", "pin_memory"),
     *("clone", "contiguous", "detach", "resolve_conj", "resolve_neg"),
     "share_memory_",
 )
-def _convert(function: Callable[..., Tensor], self: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+def _convert(function: Callable[..., Tensor], self: Tensor, *args: Any, **kwargs: Any) -> Any:
     options = {name: plain(value) for name, value in kwargs.items()}
     if not isinstance(self, QuaternionTensor):  # it takes a quaternion's dtype and device
         return function(self, *map(plain, args), **options)
-    result = self.components
+    result: Any = self.components
     if memory_format := pop_channels_last(options):
         result = to_channels_last(result, memory_format)
     if not (memory_format and function is Tensor.contiguous):
         result = function(result, *map(plain, args), **options)
+    if isinstance(result, str):  # type() without an argument
+        return result
     return self if result is self.components else QuaternionTensor(result)
 
 

@@ -10,7 +10,7 @@ from ..._kernels.runtime.internals import (
     CAN_TAKE_DATA_OF,
     FOREACH_PREFIX,
     UNSCALE_GRADIENTS,
-    calling_module,
+    is_called_by,
     tree_map,
 )
 from ..core import QuaternionTensor
@@ -37,6 +37,11 @@ def _data(access: Callable[..., Any], self: QuaternionTensor, *value: Tensor) ->
 def _set(self: QuaternionTensor, source: Tensor) -> QuaternionTensor:
     components_of(self, "self").set_(components_of(source, "source"))  # type: ignore[call-overload]
     return self._refitted()
+
+
+@implements("module_load")
+def _module_load(self: Tensor, other: Tensor, assign: bool = False) -> Tensor:
+    return (other if assign else self.copy_(other)).detach()
 
 
 @forwards(CAN_TAKE_DATA_OF, UNSCALE_GRADIENTS)
@@ -84,7 +89,7 @@ def _init_kaiming_uniform(tensor: QuaternionTensor, **options: Any) -> Tensor:
 
 def _clamp_gradient(function: Callable[..., Any], gradient: Any, *args: Any, **bounds: Any) -> Any:
     """Quaternions have no order, so only ``clip_grad_value_`` may bound their components."""
-    if calling_module() != "torch.nn.utils.clip_grad":
+    if not is_called_by("torch.nn.utils.clip_grad"):
         raise unsupported(function)
     function(gradient.components, *args, **bounds)
     return gradient

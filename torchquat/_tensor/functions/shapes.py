@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.algebra.entrywise import conjugate
-from ..._kernels.runtime.internals import calling_module
+from ..._kernels.runtime.internals import is_called_by
 from ..core import QuaternionTensor, wrap
 from ..dispatch import BUILTINS, ORTHOGONAL, forwards, implements
 from ..operands import promote
@@ -91,7 +91,7 @@ def _swap_matrix_axes(q: Tensor) -> Tensor:
 
 @implements("mT")
 def _transpose(self: QuaternionTensor) -> QuaternionTensor:
-    if calling_module() == ORTHOGONAL:
+    if is_called_by(ORTHOGONAL):
         return _adjoint(self)
     return wrap(_swap_matrix_axes(self.components))
 
