@@ -244,11 +244,15 @@ def _wrap_object(usual: Any, builder: Any, value: Any) -> Any:
         return _GraphNodeVariable(value, source=builder.source)
     if type(value) is not QuaternionTensor or not compiler_wants_one_graph():
         return usual(builder, value)
+    # Dynamo's own tracking of objects has no guard for a global that is also an argument.
+    for known in builder.tx.output.variable_tracker_cache.values():
+        if type(known) is QuaternionVariable and known.value is value:
+            guards.on_same_object(builder.source, known.source)
+            return known
     guards.on_quaternion(builder.source)
     source = AttrSource(builder.source, "_components_for_compiler")
     components = VariableTracker.build(builder.tx, value.components, source)
-    variable = QuaternionVariable(value, components, source=builder.source)
-    return builder.tx.output.side_effects.track_object_existing(value, variable)
+    return QuaternionVariable(value, components, source=builder.source)
 
 
 def _has_quaternion(values: Any) -> bool:
