@@ -2,7 +2,6 @@
 
 import itertools
 import operator
-import warnings
 
 import pytest
 import torch
@@ -15,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 import torchquat as tq
 from tests.linalg import operations
 from tests.samples import randn
-from tests.tensor.test_operator_samples import RANDOM, is_complex, operators
+from tests.tensor.calls import CALLS
 
 pytestmark = pytest.mark.slow
 one_graph = pytest.mark.skipif(torch.__version__ < "2.14", reason="needs torch 2.14")
@@ -57,6 +56,19 @@ def assert_as_eager(function, *args, leaves=None, **options):
     torch.testing.assert_close(found[1:], expected[1:], equal_nan=True)
 
 
+def assert_each_as_eager(function, calls, **options):
+    fast = compiled(function, **options)
+    for args in calls:
+        found, expected = fast(*args), function(*args)
+        assert tree_map(type, found) == tree_map(type, expected), args
+        torch.testing.assert_close(
+            tree_map(plain, found),
+            tree_map(plain, expected),
+            equal_nan=True,
+            msg=lambda text, args=args: f"{text}\nfor {args}",
+        )
+
+
 def in_place(a, b):
     c = a.clone()
     c[0], c.real = b[1], 2.0
@@ -66,7 +78,7 @@ def in_place(a, b):
 
 
 PROGRAMS = {
-    "operators": lambda a, b: (2 * a * b - 1j) / b + (-a) ** 2 + a.mH @ b.T,
+    "operators": lambda a, b: (2 * a * b - 1j) / b + (-a) ** 2 + a.mH @ b.T + a.H * b.mT,
     "plain on the left": lambda a, b: a.real * b + a.real @ b - (a.real - b) + a.real / b,
     "indices": lambda a, b: torch.where(a == b, a, b)[1:, None, torch.tensor([0, 2])].sum(0),
     "sizes": lambda a, b: a.view(a.shape[0] * a.size(1), -1) * a.ndim / len(a) + a.numel(),
@@ -142,44 +154,31 @@ def test_linear_algebra_is_one_graph(op, monkeypatch):
     assert_as_eager(lambda A: op.invariant(op.run(A)), A)
 
 
-def verdict(op):
-    def noncommuting(value):
-        return randn(*value.shape).requires_grad_() if is_complex(value) else value
-
-    samples = itertools.islice(op.sample_inputs_func(op, "cpu", torch.complex128, False), 4)
-    for sample in sorted(
-        samples, key=lambda s: -sum(t.numel() for t in tree_leaves(s.input) if is_complex(t))
-    ):
-        arguments = tree_map(noncommuting, (sample.input, sample.args, sample.kwargs))
-        leaves = [q for q in tree_leaves(arguments) if isinstance(q, tq.QuaternionTensor)]
-
-        def call(input, args, kwargs, function=op.op):
-            return function(input, *args, **kwargs)
-
-        try:
-            assert leaves
-            values_and_gradients(call(*arguments), leaves)
-        except Exception:  # eager mode doesn't take it either
-            continue
-        torch.compiler.reset()
-        try:
-            assert_as_eager(call, *arguments, leaves=leaves)
-        except AssertionError as error:
-            return f"wrong: {error}"
-        except Exception as error:
-            return f"refused: {error}"
-        return "agrees"
-    return "no sample"
+# Dynamo can't call a property's getter as a function. PROGRAMS has these.
+PROPERTIES = {"T", "H", "mT", "mH"}
+TRACED = [
+    call
+    for call in CALLS
+    if not (call.is_alias or call.is_linalg or call.name in READ_VALUES | PROPERTIES)
+]
 
 
 @one_graph
-@pytest.mark.parametrize("part", range(4))
-def test_the_table_of_functions_is_traced(part):
-    with warnings.catch_warnings(action="ignore"):
-        ops = [op for op in operators()[part::4] if op.name not in RANDOM | READ_VALUES]
-        verdicts = {op.full_name: verdict(op) for op in ops if not op.name.startswith("masked.")}
-    assert {name: text for name, text in verdicts.items() if ":" in text} == {}
-    assert list(verdicts.values()).count("agrees") > 50
+@pytest.mark.parametrize("call", TRACED, ids=lambda call: call.name)
+def test_the_table_of_functions_is_traced(call):
+    def operands(batch, n):
+        pairs = zip(call.operands, call.draw(batch, n), strict=True)
+        return [
+            (x if name == "r" else tq.QuaternionTensor(x)).requires_grad_() for name, x in pairs
+        ]
+
+    def function(*args):
+        return call.run(*args)
+
+    assert_as_eager(function, *operands(2, 3))
+    # The later stages would take several times as long with symbols for sizes.
+    calls = operands(2, 5), operands(3, 6)
+    assert_each_as_eager(function, calls, backend="eager", dynamic=True)
 
 
 class Model(nn.Module):

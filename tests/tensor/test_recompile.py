@@ -9,29 +9,21 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils._pytree import tree_map
 
 import torchquat as tq
 from tests.samples import ROOT, randn
-from tests.tensor.test_compile import caught, compiled, fresh_compiler, one_graph, plain
+from tests.tensor.test_compile import (
+    assert_each_as_eager,
+    caught,
+    compiled,
+    fresh_compiler,
+    one_graph,
+)
 
 __all__ = ["fresh_compiler"]
 
 pytestmark = pytest.mark.slow
 either_way = pytest.mark.parametrize("fullgraph", [False, pytest.param(True, marks=one_graph)])
-
-
-def assert_each_as_eager(function, calls, **options):
-    fast = compiled(function, **options)
-    for args in calls:
-        found, expected = fast(*args), function(*args)
-        assert tree_map(type, found) == tree_map(type, expected), args
-        torch.testing.assert_close(
-            tree_map(plain, found),
-            tree_map(plain, expected),
-            equal_nan=True,
-            msg=lambda text, args=args: f"{text}\nfor {args}",
-        )
 
 
 def some_real():
@@ -164,6 +156,14 @@ def test_one_object_is_told_from_two(same):
     for order in (pairs, pairs[::-1]):
         torch.compiler.reset()
         assert_each_as_eager(lambda a, b: a * (2 if same(a, b) else 3), order, backend="eager")
+
+
+GLOBAL = randn(3, seed=0)
+
+
+@one_graph
+def test_a_global_may_be_an_argument_too():
+    assert_each_as_eager(lambda q: q * GLOBAL, [(GLOBAL,), (randn(3),), (GLOBAL,)])
 
 
 class Subclass(tq.QuaternionTensor):

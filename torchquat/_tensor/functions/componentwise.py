@@ -17,10 +17,10 @@ from .direct import directly
 from .in_place import also_in_place
 
 
-def _on_scalar(function: Callable[[Tensor], Tensor], source: Tensor, copies: bool) -> Tensor:
-    """torch lets a 0-d tensor have dims 0 and -1, which vmap would take for the component axis."""
+def _without_vmap(function: Callable[[Tensor], Tensor], source: Tensor, copies: bool) -> Tensor:
+    """A copy of any tensor, or a view of a 0-d one."""
     if copies:
-        return torch.stack([function(part) for part in source], -1)
+        return torch.stack([function(part) for part in source.unbind(-1)], -1)
     return source.expand(*function(source[0]).shape, 4)
 
 
@@ -37,9 +37,11 @@ def vectorized(
     if function is Tensor.view and any(isinstance(option, torch.dtype) for option in options):
         raise TypeError("view(dtype) would reinterpret the components; use .to or .components")
     source = input.components
-    if source.ndim == 1:
+    # torch lets a 0-d tensor have dims 0 and -1, which vmap would take for the component axis.
+    # And some of vmap's rules for copies refuse the compiler's symbolic sizes.
+    if source.ndim == 1 or (copies and isinstance(source.numel(), torch.SymInt)):
         return QuaternionTensor(
-            _on_scalar(lambda part: function(part, *rest, **kwargs), source, copies)
+            _without_vmap(lambda part: function(part, *rest, **kwargs), source, copies)
         )
     if not copies:  # vmap lets some wrong sizes pass, and for a view torch's own check is cheap
         function(source[..., 0], *rest, **kwargs)
