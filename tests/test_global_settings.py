@@ -160,6 +160,7 @@ CASES = {
     "from_complex": lambda g: tq.from_complex(tq.to_complex(g.A)),
     "from_numpy": lambda g: tq.from_numpy(g.A.components.numpy()),
     "from_rgb": lambda g: [*map(tq.from_rgb, (g.pixels, g.images, Image.new("L", (2, 3), 9)))],
+    "from_vectors": lambda g: tq.from_vectors(g.positions),
     "gmres": lambda g: [
         tq.gmres(A, g.b, preconditioner=g.square.mH)
         for A in (*forms(g.square)[:2], g.square.__matmul__)

@@ -28,6 +28,7 @@ from ._tensor.conversions import (
     from_complex,
     from_numpy,
     from_rgb,
+    from_vectors,
     to_complex,
     to_rgb,
 )
@@ -66,6 +67,7 @@ __all__ = [
     "from_complex",
     "from_numpy",
     "from_rgb",
+    "from_vectors",
     "gmres",
     "gmva",
     "greedy_maxvol",

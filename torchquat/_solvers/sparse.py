@@ -10,20 +10,19 @@ from torch import Tensor
 from .._arguments import integer, require_single_or_double
 from .._kernels.algebra.matrices import adjoint
 from .._tensor import QuaternionTensor
+from .._tensor.dispatch import name_of
+from .._tensor.foreign import as_tensor, require_dense
 from .._tensor.operands import promote
 from .sparse_product import Pattern, sparse_adjoint, sparse_product
 
 
 def _components(values: Any, name: str) -> Tensor:
     """Plain numbers are real or complex quaternions, and integers take the default dtype."""
+    require_dense(values, name)
     if not isinstance(values, Tensor):
         raise TypeError(
-            f"{name} must be a QuaternionTensor or a tensor, not {type(values).__name__}"
-        )
-    if values.layout != torch.strided:
-        raise TypeError(
-            f"{name} must be dense; for a sparse tensor S that is coalesced, "
-            "use SparseMatrix(S.indices(), S.values(), S.shape)"
+            f"{name} must be a QuaternionTensor or a tensor, not {type(values).__name__}; "
+            "convert it with torchquat.as_quaternion"
         )
     if not (values.is_floating_point() or values.is_complex()):
         values = values.to(torch.get_default_dtype())
@@ -34,11 +33,11 @@ def _components(values: Any, name: str) -> Tensor:
 
 def _checked_indices(indices: Any, shape: tuple[int, int], values: Tensor) -> Tensor:
     if isinstance(indices, (tuple, list)) and indices:
-        parts = [torch.as_tensor(part, device=values.device) for part in indices]
+        parts = [as_tensor(part, "indices", values.device) for part in indices]
         if len({part.shape for part in parts}) > 1:
             raise ValueError("indices must hold as many rows as columns")
         indices = torch.stack(parts)
-    indices = torch.as_tensor(indices, device=values.device)
+    indices = as_tensor(indices, "indices", values.device)
     if values.ndim != 2 or indices.shape != (2, len(values)):
         raise ValueError(
             "indices and values must have shapes (2, count) and (count,), not "
@@ -215,6 +214,11 @@ class SparseMatrix:
         columns = adjoint(x[None] if other.ndim == 1 else x)
         product = adjoint(sparse_product(*sparse_adjoint(self._pattern, values), columns))
         return QuaternionTensor(product[0] if other.ndim == 1 else product)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Refuse torch's functions with advice. After ``X @ A`` is refused, Python asks A."""
+        require_dense(object.__new__(cls), f"an argument of {name_of(func)}")
 
     def __repr__(self) -> str:
         return (

@@ -17,6 +17,7 @@ from .._kernels.factor.pivoting import column_norms
 from .._kernels.runtime.operators import flatten_batch
 from .._selection.inputs import Matrices, matrix_components, require_finite
 from .._tensor import QuaternionTensor
+from .._tensor.foreign import sparse_conversions
 from .._tensor.operands import components_of, promote
 from .sparse import SparseMatrix
 
@@ -82,6 +83,8 @@ def check_kind(A: object, name: str, *, with_adjoint: bool) -> None:
             "a pair of functions (product, adjoint product)" if with_adjoint else "a function"
         )
         found = "a sparse tensor" if isinstance(A, Tensor) else type(A).__name__
+        if conversions := sparse_conversions(A):
+            found += f" S; use {conversions[1]}"
         raise TypeError(
             f"{name} must be a QuaternionTensor, a torchquat.SparseMatrix or {functions}, "
             f"not {found}"

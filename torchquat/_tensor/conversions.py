@@ -1,5 +1,6 @@
-"""Quaternions from and to images, complex matrices and NumPy arrays."""
+"""Quaternions from and to vectors, images, complex matrices and NumPy arrays."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,38 +12,64 @@ from .._arguments import require_single_or_double
 from .._kernels.algebra import embedding
 from .._kernels.algebra.pixels import to_unit_range
 from ..io._pictures.pil_images import picture_to_pixels
+from . import foreign
 from .compiling import traceable
 from .core import QuaternionTensor
+from .dispatch import OTHER_ENTRIES
 from .operands import as_components, components_of
+
+# From so many bytes on, the copy of a mapped file is worth a warning.
+_LARGE_MAP = 2**25
+
+
+def _inexact_tensor(x: Any) -> Tensor:
+    x = foreign.as_tensor(x, "x")
+    return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
 
 
 @traceable
 def as_quaternion(x: Any) -> QuaternionTensor:
-    """Convert a real or complex tensor, array or number to quaternions of the same shape.
+    """Convert a real or complex tensor, array, table or number to quaternions of that shape.
 
     A complex number becomes a + b i. Integers are converted to the default dtype, and gradients
     flow back to ``x``. A ``QuaternionTensor`` is returned unchanged. If ``x`` holds components
-    ``(..., 4)``, use ``QuaternionTensor(x)`` instead.
+    ``(..., 4)``, use ``QuaternionTensor(x)`` instead. An array with masked entries is refused.
 
     >>> tq.as_quaternion([1, 2 + 3j])
     quaternion([1+0i+0j+0k, 2+3i+0j+0k])
     """
     if isinstance(x, QuaternionTensor):
         return x
-    if isinstance(x, np.ndarray | np.generic):
-        if x.dtype.name == "quaternion":
-            return from_numpy(x)
-        x = np.array(x, x.dtype.newbyteorder("="), order="C")  # torch takes no negative strides
-    try:
-        x = x if isinstance(x, Tensor) else torch.as_tensor(x)
-    except (TypeError, RuntimeError):
-        raise TypeError(
-            f"x must be a tensor, an array or numbers, not this {type(x).__name__}; "
-            "to join QuaternionTensors, use torch.stack"
-        ) from None
-    if not (x.is_floating_point() or x.is_complex()):
-        x = x.to(torch.get_default_dtype())
+    if isinstance(x, np.ndarray | np.generic) and x.dtype.name == "quaternion":
+        return from_numpy(x)
+    x = _inexact_tensor(x)
     return QuaternionTensor(as_components(x, x.dtype.to_real(), x.device).contiguous())
+
+
+@traceable
+def from_vectors(x: Any) -> QuaternionTensor:
+    """Convert 3-D vectors ``(..., 3)`` to pure quaternions ``(...)``, the inverse of ``.vector``.
+
+    A vector (x, y, z) becomes x i + y j + z k. The result is a copy, and gradients flow back to
+    ``x``. Integers are converted to the default dtype, and aren't scaled.
+
+    Args:
+        x: A real tensor, array or table ``(..., 3)``. An array with masked entries is refused.
+
+    >>> tq.from_vectors([[1, 2, 3], [0, 0, -1]])
+    quaternion([0+1i+2j+3k, 0+0i+0j-1k])
+    """
+    if isinstance(x, QuaternionTensor):
+        raise TypeError("x is already a QuaternionTensor; to drop its real part, pass x.vector")
+    x = _inexact_tensor(x)
+    if x.is_complex():
+        raise TypeError(f"x must be real, not {x.dtype}; for a + b i use torchquat.as_quaternion")
+    if x.shape[-1:] != (3,):
+        raise ValueError(
+            f"x must have shape (..., 3), not {tuple(x.shape)}; "
+            "move the axis of the three coordinates to the end"
+        )
+    return QuaternionTensor(torch.nn.functional.pad(x, (1, 0)).contiguous())
 
 
 def from_rgb(image: Tensor | Image.Image) -> QuaternionTensor:
@@ -61,6 +88,7 @@ def from_rgb(image: Tensor | Image.Image) -> QuaternionTensor:
     if isinstance(image, Image.Image):
         image = picture_to_pixels(image)
     if not isinstance(image, Tensor) or isinstance(image, QuaternionTensor):
+        foreign.require_unmasked(image, "image")  # the advice below would drop the mask
         raise TypeError(
             f"image must be a plain tensor (..., 3, H, W) or a PIL image, not "
             f"{type(image).__name__}; for an (H, W, 3) array use torch.tensor(a).movedim(-1, -3)"
@@ -137,18 +165,34 @@ def from_complex(M: Tensor) -> QuaternionTensor:
 def from_numpy(array: Any) -> QuaternionTensor:
     """Convert a NumPy array to a ``QuaternionTensor``, sharing its memory where torch can.
 
+    An array that is read-only, reversed or in another byte order is copied. If it is a large mapped
+    file, you get a warning. ``np.load(path, mmap_mode="c")`` gives a map that needs no copy.
+
     Args:
-        array: A float array ``(..., 4)`` of the components w, x, y, z, or an array ``(...)`` of
-            the numpy-quaternion library.
+        array: A float array or table ``(..., 4)`` of the components w, x, y, z, or an array
+            ``(...)`` of the numpy-quaternion library. An array with masked entries is refused.
 
     >>> tq.from_numpy(np.array([1.0, 2, 3, 4]))
     quaternion(1+2i+3j+4k, dtype=torch.float64)
     """
-    array = np.asarray(array)
+    array = foreign.as_numpy(array, "array")
     if array.dtype.name == "quaternion":
         array = array[..., None].view(np.float64)
+    if array.shape[-1:] != (4,) or array.dtype.kind == "c":
+        error = ValueError if array.dtype.kind == "f" else TypeError
+        raise error(
+            f"array must hold real components (..., 4), not {array.dtype} {array.shape}; "
+            f"{OTHER_ENTRIES}"
+        )
     if array.dtype.kind != "f":
         raise TypeError(f"array must hold floats, not {array.dtype}; use array.astype(float)")
-    if not (array.dtype.isnative and array.flags.writeable) or min(array.strides, default=0) < 0:
-        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if not foreign.is_shareable(array):
+        if array.nbytes >= _LARGE_MAP and foreign.is_mapped(array):
+            warnings.warn(
+                f"from_numpy copies {array.nbytes / 1e6:.0f} MB of a mapped file into memory. "
+                'To share it, open it with mmap_mode="c", which never writes to the file; '
+                "it must also be in this machine's byte order, and not reversed",
+                stacklevel=2,
+            )
+        array = foreign.shareable_copy(array)
     return QuaternionTensor(torch.from_numpy(array))

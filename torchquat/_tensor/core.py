@@ -21,7 +21,14 @@ from .._kernels.runtime.internals import (
 )
 from . import arrays, boundary
 from .compiling import ExtendsCompiler, traceable
-from .dispatch import PLAIN_ROUTE, TABLE, builtin, not_for_func_transforms, unsupported
+from .dispatch import (
+    OTHER_ENTRIES,
+    PLAIN_ROUTE,
+    TABLE,
+    builtin,
+    not_for_func_transforms,
+    unsupported,
+)
 from .optimizers import step_on_components
 from .out_argument import call_with_out
 from .printing import format_quaternions
@@ -62,7 +69,7 @@ class QuaternionTensor(Tensor):
         if not isinstance(components, Tensor):
             raise TypeError(
                 f"components must be a torch.Tensor, not {type(components).__name__}; "
-                "use torch.tensor(...) or torchquat.from_numpy(...)"
+                "use torchquat.from_numpy(...)"
             )
         if components.dtype not in _FLOATS:
             raise TypeError(
@@ -72,7 +79,7 @@ class QuaternionTensor(Tensor):
         if components.shape[-1:] != (4,):
             raise ValueError(
                 f"components must have shape (..., 4), not {tuple(components.shape)}; "
-                "for an RGB image use torchquat.from_rgb"
+                f"{OTHER_ENTRIES}"
             )
         return wrap(components, cls)
 

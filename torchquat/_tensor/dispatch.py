@@ -25,6 +25,26 @@ PLAIN_ROUTE = (
     "call torchquat.nn.real_parameters(module) first, which stores the quaternions as real "
     "tensors, and pass plain tensors in and out"
 )
+OTHER_ENTRIES = (
+    "use torchquat.as_quaternion for real or complex entries, from_vectors for 3-D vectors "
+    "(..., 3), or from_rgb for an image"
+)
+# What to call in place of a function that torchquat has under another name.
+_INSTEAD = {
+    "svd_lowrank": "torchquat.linalg.svd_lowrank, which returns Vh in place of V",
+    "pca_lowrank": "torchquat.linalg.svd_lowrank on A - A.mean(-2, keepdim=True)",
+    "svd": "torch.linalg.svd, which returns Vh in place of V",
+    "lobpcg": "torch.linalg.eigh",
+    "lu": "torch.linalg.lu_factor",
+    "lu_solve": "torch.linalg.lu_solve",
+    "lu_unpack": "torch.linalg.lu",
+    "triangular_solve": "torch.linalg.solve_triangular",
+    "_sparse_mm": "torchquat.SparseMatrix and the operator @",
+    **dict.fromkeys(
+        ("to_sparse", "to_sparse_coo", "to_sparse_csr", "to_sparse_csc"),
+        "torchquat.SparseMatrix.from_dense",
+    ),
+}
 # Operators, private functions and questions about memory.
 _CALLED_BY_TOOLS = re.compile(r"^(aten|c10d)\.|(^|\.)_[a-z]|storage|stride")
 
@@ -92,6 +112,8 @@ def not_for_func_transforms() -> RuntimeError:
 
 def unsupported(function: Any) -> TypeError:
     name = name_of(function)
+    if instead := _INSTEAD.get(name.rpartition(".")[2]):
+        return TypeError(f"{name} doesn't take quaternions; use {instead}")
     message = (
         f"{name} has no quaternion meaning in torchquat. To apply it "
         "to the real numbers inside a QuaternionTensor, call it on .components"

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from .core import QuaternionTensor
+from .dispatch import OTHER_ENTRIES
+from .foreign import require_dense
 
 Operand = Tensor | complex
 PLAIN_TARGET = (
@@ -32,7 +34,7 @@ def as_components(value: Operand, dtype: torch.dtype, device: torch.device) -> T
     """As in torch, a number or a 0-d tensor follows the other operands to their device."""
     if isinstance(value, QuaternionTensor):
         components = value.components
-    elif isinstance(value, Tensor):
+    elif isinstance(value, Tensor) and value.layout is torch.strided:
         parts = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value[..., None]
         components = torch.nn.functional.pad(parts.to(dtype), (0, 4 - parts.shape[-1]))
     elif isinstance(value, numbers.Complex):
@@ -44,6 +46,7 @@ def as_components(value: Operand, dtype: torch.dtype, device: torch.device) -> T
         real = torch.ones(1, dtype=dtype, device=device) * value
         components = torch.nn.functional.pad(real, (0, 3))
     else:
+        require_dense(value, "an operand")
         raise TypeError(
             f"expected a QuaternionTensor, a tensor or a number, not {type(value).__name__}"
         )
@@ -94,9 +97,11 @@ def like(value: Operand, target: Tensor) -> Tensor:
 def components_of(value: object, name: str) -> Tensor:
     """The components of an argument that has to be a ``QuaternionTensor``."""
     if not isinstance(value, QuaternionTensor):
+        require_dense(value, name)
+        wrap = "QuaternionTensor" if isinstance(value, Tensor) else "from_numpy"
         raise TypeError(
-            f"{name} must be a QuaternionTensor, not {type(value).__name__}; wrap components "
-            "(..., 4) in torchquat.QuaternionTensor, or use from_rgb or from_numpy"
+            f"{name} must be a QuaternionTensor, not {type(value).__name__}; {OTHER_ENTRIES}. "
+            f"For components (..., 4), use torchquat.{wrap}"
         )
     return value.components
 
