@@ -124,7 +124,8 @@ def test_promises_hold_on_hard_matrices(name, dtype, device):
         assert picked.converged and abs(picked.coefficients).max() <= 1.05 + 100 * eps
         assert torch.equal(picked.coefficients[picked.rows], tq.eye(k, dtype=dtype, device=device))
         assert distance(phi(picked.coefficients) @ phi(A[picked.rows]), phi(A)) < 100 * eps
-    values = reference.singular_values(A)
+    units = abs(A).amax(0)
+    values = reference.singular_values(A / units.masked_fill(units == 0, 1))
     assert (values > 300 * eps * values[0]).sum() <= picked.rank <= (values > eps * values[0]).sum()
     for init in ("qr", "norm"):
         core = tq.greedy_maxvol(A, (k + 1) // 2, init=init)

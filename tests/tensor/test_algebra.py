@@ -69,7 +69,7 @@ def test_in_place_forms_write_through(name):
     assert torch.equal(storage, expected.components)
     with pytest.raises(RuntimeError, match="in place"):
         getattr(q, f"{name}_")(p)
-    with pytest.raises(TypeError, match="plain tensor"):
+    with pytest.raises(RuntimeError, match="plain tensor"):
         getattr(torch.ones(2), f"{name}_")(q)
 
 

@@ -1,7 +1,9 @@
 """Checked input for the selectors, in the form that the kernels take."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +39,7 @@ def matrix_components(A: Tensor, name: str = "A") -> Tensor:
 
 
 def require_finite(largest: Tensor, name: str) -> None:
-    if not largest.isfinite().all():
+    if not math.isfinite(largest.max() if largest.numel() else 0):
         raise ValueError(
             f"{name} has NaN or Inf in it; remove or replace them, "
             "for example with torch.nan_to_num on its .components"
@@ -50,11 +52,10 @@ def require_in_range(indices: Tensor, name: str, size: int) -> None:
         raise ValueError(f"{name} must be from 0 to {size - 1}, but holds {int(outside[0])}")
 
 
-class Matrices:
-    """A finite ``(..., m, n)`` as one batch ``(b, m, n, 4)``.
+class Batch:
+    """A ``(..., m, n)`` as one batch ``given`` ``(b, m, n, 4)``, which is a view where it can be.
 
-    ``given`` has the user's values, ``scaled`` is ``given / scale`` with its gradient, and
-    ``values`` is ``scaled`` without. An empty batch gets one item, which results drop again.
+    An empty batch gets one item, which results drop again.
     """
 
     def __init__(self, A: Tensor, name: str = "A") -> None:
@@ -64,18 +65,9 @@ class Matrices:
         self.m, self.n = components.shape[-3:-1]
         if self.m == 0 or self.n == 0:
             raise ValueError(f"{name} must have a row and a column, not shape {tuple(A.shape)}")
-        self.given = flatten_batch(components).contiguous()
+        self.given = flatten_batch(components)
         if len(self.given) == 0:
             self.given = torch.cat((self.given, self.given.new_zeros(1, self.m, self.n, 4)))
-        self.scale = finite_scale(self.given.detach())
-        # Dividing by a power of two changes no decision, so the copy can usually be spared.
-        if float(self.scale.log2().abs().amax()) < _MODERATE_OCTAVES:
-            self.scale, self.scaled = torch.ones_like(self.scale), self.given
-        else:
-            require_finite(self.scale, name)
-            self.scaled = self.given / self.scale
-        self.values = self.scaled.detach()
-        self.source = Source(self.values)
 
     def restore(self, result: Tensor) -> Tensor:
         """A ``(b, ...)`` result in the batch's own shape."""
@@ -97,22 +89,53 @@ class Matrices:
                 f"not {self.m}×{self.n}; {fix}"
             )
 
-    def indices(self, value: Any, name: str, size: int, length: int | None = None) -> Tensor:
-        """Distinct indices below ``size``, for all items or for each, as ``(b, length)``."""
+    def indices(
+        self, value: Any, name: str, size: int, length: int | None = None, *, padded: bool = False
+    ) -> Tensor:
+        """Distinct indices below ``size``, for all items or for each, as ``(b, length)``.
+
+        If they are ``padded``, those of each item may end in -1, as in a batch's result.
+        """
         indices = index_tensor(value, name, self.batch_shape, self.given.device, length)
         if len(indices) == 0:
             return torch.arange(indices.shape[1], device=indices.device)[None]
-        require_in_range(indices, name, size)
-        repeated = indices[without_repeats(indices) < 0]
+        is_index = (indices != -1).flip(1).cumsum(1).flip(1) > 0
+        if not (padded and np.ndim(value) > 1):  # in a single list, -1 may be meant as the last row
+            is_index.fill_(True)
+        require_in_range(indices[is_index], name, size)
+        repeated = indices[(without_repeats(indices) < 0) & is_index]
         if len(repeated):
             raise ValueError(f"{name} must be distinct, but holds {int(repeated[0])} twice")
         return indices
+
+
+class Matrices(Batch):
+    """A finite batch.
+
+    ``given`` has the user's values, ``scaled`` is ``given / scale`` with its gradient, and
+    ``values`` is ``scaled`` without.
+    """
+
+    def __init__(self, A: Tensor, name: str = "A") -> None:
+        super().__init__(A, name)
+        self.given = self.given.contiguous()
+        self.scale = finite_scale(self.given.detach())
+        # Dividing by a power of two changes no decision, so the copy can usually be spared.
+        if float(self.scale.log2().abs().amax()) < _MODERATE_OCTAVES:
+            self.scale, self.scaled = torch.ones_like(self.scale), self.given
+        else:
+            require_finite(self.scale, name)
+            self.scaled = self.given / self.scale
+        self.values = self.scaled.detach()
+        self.source = Source(self.values)
 
 
 def index_tensor(
     value: Any, name: str, batch_shape: tuple[int, ...], device: torch.device, length: int | None
 ) -> Tensor:
     """Check the type and shape of indices, not their values, and return them as ``(b, length)``."""
+    if isinstance(value, np.ndarray):  # torch takes neither negative strides nor every byte order
+        value = np.array(value, value.dtype.newbyteorder("="), order="C")
     try:
         indices = (
             value.to(device) if isinstance(value, Tensor) else torch.tensor(value, device=device)

@@ -36,9 +36,12 @@ class MaxVolResult(Result):
     Attributes:
         rows: The indices of the selected rows, int64 ``(..., k)``.
         coefficients: The weights ``(..., m, k)`` for which ``coefficients @ A[rows]`` equals A.
+            They are None if they weren't asked for.
         rank: The numerical rank of each matrix, ``(...)``.
         swaps: The number of swaps that were made for each matrix, ``(...)``.
         converged: Whether no coefficient has a modulus above 1 + eps, ``(...)``.
+        bound: The largest modulus of a coefficient, ``(...)``. It is None in a result that version
+            0.3.0 or an earlier one saved.
 
     >>> picked = tq.maxvol(tq.randn(2, 30, 4))
     >>> picked.rank, picked.converged
@@ -46,10 +49,11 @@ class MaxVolResult(Result):
     """
 
     rows: Tensor
-    coefficients: QuaternionTensor
+    coefficients: QuaternionTensor | None
     rank: Tensor
     swaps: Tensor
     converged: Tensor
+    bound: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -90,10 +94,12 @@ class RectMaxVolResult(Result):
         rows: The indices of the selected rows, int64 ``(..., r)``. Unused places hold -1.
         count: The number of rows that were selected from each matrix, ``(...)``.
         coefficients: The weights ``(..., m, r)`` that rebuild each row from the selected rows.
-            They are zero in the unused places.
+            They are zero in the unused places, and None if they weren't asked for.
         rank: The numerical rank of each matrix, ``(...)``.
         converged: Whether the coefficients of every unselected row have a norm of at most
             ``tau``, ``(...)``.
+        bound: The largest of those norms, ``(...)``, or 0 if every row is selected. It is None in
+            a result that version 0.3.0 or an earlier one saved.
 
     >>> picked = tq.rect_maxvol(tq.randn(2, 50, 3))
     >>> torch.equal(picked.count, (picked.rows >= 0).sum(-1))
@@ -102,6 +108,7 @@ class RectMaxVolResult(Result):
 
     rows: Tensor
     count: Tensor
-    coefficients: QuaternionTensor
+    coefficients: QuaternionTensor | None
     rank: Tensor
     converged: Tensor
+    bound: Tensor | None = None

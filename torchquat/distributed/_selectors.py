@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .._arguments import nonnegative
 from .._kernels.algebra import panels
+from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import (
     complete,
     membership,
-    take_filled_columns,
     take_filled_rows,
     take_slots,
 )
-from .._kernels.algebra.matrices import real_diagonal_matrix
+from .._kernels.algebra.matrices import adjoint, real_diagonal_matrix
 from .._kernels.factor.bases import orthonormal_columns
 from .._kernels.factor.division import LUDivisor, inverse_of
 from .._kernels.factor.pivoting import pivot_all_rows, pivot_columns
@@ -55,9 +55,13 @@ def _start(shard: Shard) -> tuple[Tensor, Tensor]:
     best = dominant_rows(pool_basis, pivot_all_rows(pool_basis), DEFAULT_EPS, default_max_swaps(k))
     winners = shard.from_first_rank(best.rows)
     rows = take_slots(names, winners)
-    core = take_filled_columns(take_filled_rows(pool, winners), columns)
+    selected, slots = take_filled_rows(pool, winners), torch.arange(k, device=a.device)
+    # At a low rank, a projection on these rows leaves less than a choice of columns would.
+    span = orthonormal_columns(adjoint(selected), slots.where(rows >= 0, -1))
     # A solve is backward stable where a product with an ill-conditioned B⁻¹ is not.
-    basis = panels.to_panel(LUDivisor(core, rows >= 0).divide(take_filled_columns(a, columns)))
+    basis = panels.to_panel(
+        LUDivisor(multiply(selected, span), rows >= 0).divide(multiply(a, span))
+    )
     set_unit_rows_(basis, shard.local(rows))
     return rows, basis
 
@@ -66,7 +70,7 @@ class _Dominant(NamedTuple):
     rows: Tensor
     coefficients: Tensor
     swaps: Tensor
-    converged: Tensor
+    largest: Tensor  # the largest squared modulus
 
 
 def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
@@ -91,7 +95,7 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
         else:
             inverse = inverse_of(core, rows >= 0)
             coefficients, fresh = interpolate(basis, inverse, shard.local(rows)), True
-    return _Dominant(rows, coefficients, swaps[:, 0], worst[:, 0] <= limit)
+    return _Dominant(rows, coefficients, swaps[:, 0], worst[:, 0])
 
 
 @without_autograd
@@ -124,14 +128,15 @@ def maxvol(
         coefficients=QuaternionTensor(part.restore(coefficients)),
         rank=part.restore((found.rows >= 0).sum(1)),
         swaps=part.restore(found.swaps),
-        converged=part.restore(found.converged),
+        converged=part.restore(found.largest <= squared_limit(1 + float(eps), part.a)),
+        bound=part.restore(found.largest.clamp_min(1).sqrt()),
     )
 
 
 def _append_until_short(
     shard: Shard, start: _Dominant, goal: Goal
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows, the local coefficients, and whether they converged."""
+    """The rows, the local coefficients, and the largest squared norm of an unselected row."""
     rows, basis = start.rows, start.coefficients
     selected = real_diagonal_matrix((rows >= 0).to(basis.dtype))
     coefficients, lengths, gram_inverse = fresh_lengths(basis, selected, shard.local(rows))
@@ -154,7 +159,7 @@ def _append_until_short(
             rows, selected = take_slots(rows, order), take_filled_rows(selected, order)
             coefficients, lengths, gram_inverse = fresh_lengths(basis, selected, shard.local(rows))
             fresh = True
-    return rows, coefficients, longest[:, 0] <= squared_limit(goal.tau, basis)
+    return rows, coefficients, longest[:, 0].clamp_min(0)
 
 
 @without_autograd
@@ -187,11 +192,12 @@ def rect_maxvol(
     part = Shard(shard, {"tau": tau, "min_rows": min_rows, "max_rows": max_rows}, group)
     goal = rect_goal(tau, min_rows, max_rows, part.total, part.k)
     start = _swap_until_dominant(part, DEFAULT_EPS, default_max_swaps(part.k))
-    rows, coefficients, converged = _append_until_short(part, start, goal)
+    rows, coefficients, longest = _append_until_short(part, start, goal)
     return RectMaxVolResult(
         rows=part.restore(rows),
         count=part.restore((rows >= 0).sum(1)),
         coefficients=QuaternionTensor(part.restore(coefficients[:, : part.count])),
         rank=part.restore((start.rows >= 0).sum(1)),
-        converged=part.restore(converged),
+        converged=part.restore(longest <= squared_limit(goal.tau, part.a)),
+        bound=part.restore(longest.sqrt()),
     )

@@ -25,7 +25,7 @@ def _describe(shard: Tensor, options: dict[str, Any]) -> tuple[int, str]:
 
 
 class Shard:
-    """This rank's rows ``a`` ``(b, m, k, 4)``, at a scale common to all ranks.
+    """This rank's rows ``a`` ``(b, m, k, 4)``, with columns of size one over all ranks.
 
     Building one is a collective that raises on every rank if the input is bad on any, after which
     all ranks agree on everything but their rows. An empty shard is padded with one zero row.
@@ -47,7 +47,7 @@ class Shard:
             raise ValueError(f"the shards must make a tall matrix, not {self.total}×{self.k}")
         a = flatten_batch(matrix_components(shard).detach())
         a = a if self.count else a.new_zeros(len(a), 1, self.k, 4)
-        self.a = (a / power_of_two(self.reduce(largest_component(a), "MAX"))).contiguous()
+        self.a = (a / power_of_two(self.reduce(largest_component(a, (1, 3)), "MAX"))).contiguous()
 
     def _agree(self, describe: Callable[[], tuple[int, str]]) -> list[int]:
         report: Any

@@ -93,7 +93,7 @@ def test_a_tracer_records_the_work_and_not_its_result(trace):
     torch.testing.assert_close(trace(square, first)(second), square(second))
 
 
-def test_private_names_of_torch_are_in_two_files():
+def test_private_names_of_torch_are_in_three_files():
     members = {"_is_param", *dir(torch.Tensor), *dir(torch.nn.Module())}
     names = "|".join(name for name in members - {"_values"} if re.match("_[a-z]", name))
     # As an attribute, as a string, or as a method that is overridden.
@@ -105,7 +105,7 @@ def test_private_names_of_torch_are_in_two_files():
         for path in ROOT.glob("torchquat/**/*.py")
         if private.search(path.read_text(encoding="utf-8"))
     ]
-    assert sorted(users) == ["dynamo.py", "internals.py"]
+    assert sorted(users) == ["dynamo.py", "dynamo_guards.py", "internals.py"]
 
 
 def test_a_torch_without_the_compilers_hook_still_works(monkeypatch):

@@ -3,4 +3,4 @@
 Importing a module offers its kernels.
 """
 
-from . import algebra, entrywise, factor, selection, skeleton, systems  # noqa: F401
+from . import algebra, entrywise, factor, passes, selection, skeleton, systems  # noqa: F401

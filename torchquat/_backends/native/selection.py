@@ -20,12 +20,18 @@ from .memory import empty, flags, integers
 
 @kernel
 def tall_maxvol(
-    a: Tensor, eps: float, max_swaps: int, start: Tensor | None, literal: bool
+    a: Tensor,
+    eps: float,
+    max_swaps: int,
+    start: Tensor | None,
+    literal: bool,
+    scales: Tensor | None = None,
 ) -> TallSelection:
     batch, _, k, _ = a.shape
     found = TallSelection(integers(a, batch, k), empty(a, *a.shape), integers(a, batch), flags(a))
     preferred = integers(a, batch, 0) if start is None else start
-    call("tall_maxvol", a, preferred, float(eps), max_swaps, literal, *found)
+    scales = a.new_empty(0) if scales is None else scales
+    call("tall_maxvol", a, scales, preferred, float(eps), max_swaps, literal, *found)
     return found
 
 

@@ -80,9 +80,17 @@ def _try_maxvol(maxvol: Kernel, like: Tensor) -> Iterator[Tensor]:
 
 
 @kernel(_try_maxvol)
-def tall_maxvol(a: Tensor, eps: float, max_swaps: int, start: Tensor | None, literal: bool) -> Any:
+def tall_maxvol(
+    a: Tensor,
+    eps: float,
+    max_swaps: int,
+    start: Tensor | None,
+    literal: bool,
+    scales: Tensor | None = None,
+) -> Any:
     if start is not None or not _fits(a):
         return NotImplemented
+    a = a if scales is None else a / scales
     (batch, _, k, _), steps = a.shape, _Steps(Matrix(a))
     rows = a.new_empty(batch, k, dtype=torch.int64)
     steps.run("append_rows", k + 1, rows, 0, rows, 0, k, (rounding_level(k, a) / 2) ** 2)

@@ -119,27 +119,32 @@ def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: boo
     raise AssertionError("each round appends a row, and none is due at max_rows")
 
 
-def _with_spanning_rows(w: Tensor, dominant: Tensor, start: Tensor) -> Tensor:
-    """``start``, followed by those ``dominant`` rows of W that it needs to span W."""
-    pool = without_repeats(torch.cat((start, dominant), 1))
-    given = torch.arange(start.shape[1], device=start.device).expand_as(start)
-    spanning = take_slots(pool, pivot_all_rows(take_filled_rows(w, pool), given))
-    return trimmed(without_repeats(torch.cat((start, spanning), 1)))
-
-
-@without_autograd
-def select_by_rect_maxvol(
-    a: Tensor, goal: Goal, start: Tensor | None = None
-) -> tuple[RectSelection, Tensor]:
-    """The whole algorithm on a tall ``(b, m, k, 4)``, and the numerical rank.
-
-    W is MaxVol's coefficients, which are a well-conditioned basis whatever the ``start`` is.
-    """
-    dominant, w, _, _ = tall_maxvol(a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False)
-    rows = dominant if start is None else _with_spanning_rows(w, dominant, start)
+def starting_rows(w: Tensor, dominant: Tensor, given: Tensor, goal: Goal) -> Tensor:
+    """The ``given`` rows, followed by those ``dominant`` rows of W that they need to span W."""
+    if given.shape[1] == 0:
+        return dominant
+    pool = without_repeats(torch.cat((given, dominant), 1))
+    first = torch.arange(given.shape[1], device=given.device).expand_as(given)
+    spanning = take_slots(pool, pivot_all_rows(take_filled_rows(w, pool), first))
+    rows = trimmed(without_repeats(torch.cat((given, spanning), 1)))
     if rows.shape[1] > goal.max_rows:
         raise ValueError(
             f"rows, with those needed to span A, come to {rows.shape[1]}, which is above "
             f"max_rows={goal.max_rows}; raise max_rows or give other rows"
         )
+    return rows
+
+
+@without_autograd
+def select_by_rect_maxvol(
+    a: Tensor, goal: Goal, start: Tensor | None = None, scales: Tensor | None = None
+) -> tuple[RectSelection, Tensor]:
+    """The whole algorithm on a tall ``(b, m, k, 4)``, and the numerical rank.
+
+    W is MaxVol's coefficients, which are a well-conditioned basis whatever the ``start`` is.
+    """
+    dominant, w, _, _ = tall_maxvol(
+        a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False, scales
+    )
+    rows = dominant if start is None else starting_rows(w, dominant, start, goal)
     return verified_rect_maxvol(w, rows, goal, start is None), (dominant >= 0).sum(1)

@@ -44,12 +44,19 @@ def dominant_rows(basis: Tensor, rows: Tensor, eps: float, max_swaps: int) -> Ta
 @replaceable
 @without_autograd
 def tall_maxvol(
-    a: Tensor, eps: float, max_swaps: int, start: Tensor | None, literal: bool
+    a: Tensor,
+    eps: float,
+    max_swaps: int,
+    start: Tensor | None,
+    literal: bool,
+    scales: Tensor | None = None,
 ) -> TallSelection:
     """From pivots, among which the rows of ``start`` come first.
 
     Unless ``literal``, a back end may swap in another order than the largest coefficient first.
+    The columns are first divided by ``scales`` ``(b, 1, k, 4)``, which makes them of moderate size.
     """
+    a = a if scales is None else (a / scales).contiguous()
     basis = orthonormal_columns(a, pivot_columns(a, a.shape[2]))
     rows = pivot_all_rows(basis, start)
     if start is not None and start.shape == rows.shape:

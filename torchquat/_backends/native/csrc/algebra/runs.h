@@ -10,7 +10,7 @@ template <class T, class F>
 void for_runs(Index total, const F& visit) {
   // Long ranges, or two threads would wait for the same page to be cleared.
   const Index packs = total / lanes<T>, least = std::min<Index>(packs / 8 + 1, 1 << 13);
-  for_ranges(packs, 4, least, [&](Index begin, Index end) __attribute__((flatten)) {
+  for_ranges(packs, 32, least, [&](Index begin, Index end) __attribute__((flatten)) {
     for (Index pack = begin; pack < end; ++pack)
       visit(pack * lanes<T>, std::integral_constant<Index, lanes<T>>());
   });

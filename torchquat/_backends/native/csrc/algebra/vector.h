@@ -12,7 +12,7 @@
 // For code that works on registers: a call would send them through memory.
 #define TORCHQUAT_INLINE inline __attribute__((always_inline))
 #define TORCHQUAT_RARE __attribute__((noinline, cold))
-#define TORCHQUAT_UNROLL _Pragma("GCC unroll 16")
+#define TORCHQUAT_UNROLL _Pragma("GCC unroll 32")
 
 namespace torchquat {
 
@@ -26,9 +26,9 @@ constexpr int vector_bytes = 16, vector_registers = 32;
 constexpr int vector_bytes = 16, vector_registers = 16;
 #endif
 
-template <class T>
+template <class T, int count = vector_bytes / sizeof(T)>
 struct VectorOf {
-  typedef T type __attribute__((vector_size(vector_bytes)));
+  typedef T type __attribute__((vector_size(count * sizeof(T))));
 };
 
 template <class T>
@@ -59,6 +59,20 @@ TORCHQUAT_INLINE Vector<T> load(const T* numbers) {
 template <class T>
 TORCHQUAT_INLINE void store(Vector<T> v, T* numbers) {
   std::memcpy(numbers, &v, sizeof v);
+}
+
+// A vector of the type of `like`, which may be shorter than the machine's.
+template <class V>
+TORCHQUAT_INLINE V load_like(V like, const Lane<V>* numbers) {
+  std::memcpy(&like, numbers, sizeof like);
+  return like;
+}
+
+template <class T, class V>
+TORCHQUAT_INLINE void store_converted(V v, T* numbers) {
+  const auto converted =
+      __builtin_convertvector(v, typename VectorOf<T, sizeof(V) / sizeof(Lane<V>)>::type);
+  std::memcpy(numbers, &converted, sizeof converted);
 }
 
 template <class T, int... i>

@@ -43,13 +43,14 @@ Status select_in_source(const Caller& caller, const Array& entries, const Array&
 
 }  // namespace
 
-TORCHQUAT_EXPORT Status tall_maxvol(const Caller& caller, const Array& a, const Array& preferred,
-                                    double eps, Index max_swaps, Index literal, const Array& rows,
-                                    const Array& coefficients, const Array& swaps,
-                                    const Array& converged) {
+TORCHQUAT_EXPORT Status tall_maxvol(const Caller& caller, const Array& a, const Array& scales,
+                                    const Array& preferred, double eps, Index max_swaps,
+                                    Index literal, const Array& rows, const Array& coefficients,
+                                    const Array& swaps, const Array& converged) {
   return run_batch(caller, a, 3 * a.size[2], [&](auto zero, Index item) {
     using T = decltype(zero);
-    TallMaxVol<T> search(Strided<T>(a, item), eps, max_swaps, literal);
+    TallMaxVol<T> search(Strided<T>(a, item), scales.data ? Dense<T>(scales).item(item) : nullptr,
+                         eps, max_swaps, literal);
     const TallSelection found = search.run(preferred.read_indices(item));
     rows.write_indices(item, found.rows);
     write(search.coefficients(), Strided<T>(coefficients, item));

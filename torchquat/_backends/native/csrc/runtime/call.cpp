@@ -24,6 +24,9 @@ using Clock = std::chrono::steady_clock;
 
 constexpr Index work_of_a_range = 1024;
 constexpr Index work_worth_a_team = 4096;
+// Waking the threads may take milliseconds, for example while another library's pool still spins.
+// So a call first shows that it is long.
+constexpr Index work_before_a_team = 1 << 17;
 constexpr Index work_between_clock_reads = 1 << 16;
 constexpr auto time_between_polls = std::chrono::milliseconds(100);
 
@@ -33,7 +36,7 @@ struct Call {
   Caller caller;
   void* python_thread;
   Clock::time_point polled;
-  Index work_since_clock = 0;
+  Index work_since_clock = 0, work_alone = 0;
   // Every thread reads it all the time, so it shares no cache line with what the caller writes.
   alignas(64) std::atomic<Status> status{done};
 };
@@ -152,7 +155,13 @@ void for_ranges(Index count, Index work, Index least, Callback<Index, Index> tas
     stop_if_due(role, (end - begin) * work);
     task(begin, end);
   };
-  if (ranges < 2 || count < work_worth_a_team / work || available_threads() == 1) {
+  const auto is_short_so_far = [&] {
+    Index& alone = role.call->work_alone;
+    if (alone < work_before_a_team) alone += std::min(count, work_before_a_team) * work;
+    return alone < work_before_a_team;
+  };
+  if (available_threads() == 1 || is_short_so_far() || ranges < 2 ||
+      count < work_worth_a_team / work) {
     for (Index range = 0; range < ranges; ++range) run(range);
     return;
   }

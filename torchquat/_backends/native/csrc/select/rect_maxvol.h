@@ -2,6 +2,7 @@
 // For a matrix W with selected rows S, row w has squared length w G⁻¹ wᴴ, where G = SᴴS.
 #pragma once
 
+#include "algebra/eight_products.h"
 #include "factor/basis.h"
 #include "select/swaps.h"
 
@@ -142,11 +143,20 @@ void write_rect_coefficients(Strided<T> w, const Indices& rows, Strided<T> out) 
   OwnedPanel<T> pseudoinverse(w.columns, out.columns);
   pseudoinverse.clear();
   multiply(basis.t(), adjoint(basis.q()), pseudoinverse.column_range(0, rows.size()));
-  const Entries<T> right = entries_of(pseudoinverse);
-  for_ranges(divide_up(w.rows, lanes<T>), w.columns * out.columns, blocks_together,
+  const SharedFactor<T> right(entries_of(pseudoinverse));
+  constexpr Index height = SharedFactor<T>::tallest;
+  for_ranges(divide_up(w.rows, lanes<T>), w.columns * out.columns / 2, 4 * height,
              [&](Index begin, Index end) {
-               write_product<T>(read(w.block_range(begin, end)), right,
-                                out.block_range(begin, end));
+               const OwnedPanel<T> rows(height * lanes<T>, w.columns),
+                   product(rows.rows, out.columns);
+               for (Index b = begin; b < end; b += height) {
+                 const Index count = std::min(height, end - b);
+                 for (Index i = 0; i < count; ++i)
+                   read_block(w.block_range(b + i, b + i + 1), rows.block_range(i, i + 1));
+                 right.multiply(rows.block_range(0, count), product);
+                 for (Index i = 0; i < count; ++i)
+                   write_block(product.block_range(i, i + 1), out.block_range(b + i, b + i + 1));
+               }
              });
 }
 

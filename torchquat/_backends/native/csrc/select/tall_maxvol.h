@@ -16,8 +16,10 @@ struct TallSelection {
 template <class T>
 class TallMaxVol {
  public:
-  TallMaxVol(Strided<T> a, double eps, Index max_swaps, bool literal)
+  // `scales` has four equal numbers for each column, which divide it. It may be null.
+  TallMaxVol(Strided<T> a, const T* scales, double eps, Index max_swaps, bool literal)
       : a_(a),
+        scales_(scales),
         work_(a.rows, a.columns),
         limit_(squared_limit<T>(1 + eps)),
         max_swaps_(max_swaps),
@@ -25,11 +27,9 @@ class TallMaxVol {
 
   // Starts from pivots, among which the `preferred` rows come first.
   TallSelection run(const Indices& preferred) {
-    const Panel<T> l = factor();
-    if (!preferred.empty() || !swap_from_triangle(l)) {
-      if (preferred.empty()) factor();
-      swap_carefully(work_.column_range(0, found_.rows.size()), preferred);
-    }
+    const Panel<T> l = factor(preferred);
+    const bool is_usable = preferred.empty() || has_found(preferred);
+    if (!is_usable || !swap_from_triangle(l, preferred)) swap_carefully(factor({}), preferred);
     work_.column_range(found_.rows.size(), work_.columns).clear();
     return found_;
   }
@@ -41,10 +41,18 @@ class TallMaxVol {
   static constexpr T safe_peak = 16;
 
   // The L of A = L Q at the numerical rank. It has A's coefficients.
-  Panel<T> factor() {
-    read(a_, work_);
-    found_ = {RowPivots<T>(work_, a_.columns, rounding_level<T>(a_.columns) / 2).rows};
+  Panel<T> factor(const Indices& preferred) {
+    for_each(work_.blocks(), a_.columns, [&](Index b) {
+      read_block(a_.block_range(b, b + 1), work_.block_range(b, b + 1));
+      for (Index j = 0; scales_ && j < a_.columns; ++j)
+        work_(b, j) = work_(b, j) * (1 / scales_[4 * j]);
+    });
+    found_ = {RowPivots<T>(work_, a_.columns, rounding_level<T>(a_.columns) / 2, preferred).rows};
     return work_.column_range(0, found_.rows.size());
+  }
+
+  bool has_found(const Indices& rows) const {
+    return std::is_permutation(rows.begin(), rows.end(), found_.rows.begin(), found_.rows.end());
   }
 
   // Returns whether the coefficients can be trusted.
@@ -59,12 +67,17 @@ class TallMaxVol {
   }
 
   // L[rows] is triangular, so the start's coefficients cost one substitution.
-  bool swap_from_triangle(Panel<T> l) {
+  bool swap_from_triangle(Panel<T> l, const Indices& order) {
     Entries<T> lower = entries_of(take_rows(l, found_.rows));
     for (Index j = 0; j < l.columns; ++j) lower(j, j) = inverse_or_zero(lower(j, j));
     for_ranges(l.blocks(), l.columns * l.columns / 2, blocks_together, [&](Index begin, Index end) {
       divide_by_lower(l.block_range(begin, end), lower, Diagonal::inverted);
     });
+    for (Index slot = 0; slot < Index(order.size()); ++slot) {
+      const auto now = std::find(found_.rows.begin(), found_.rows.end(), order[slot]);
+      l.swap_columns(slot, now - found_.rows.begin());
+      std::swap(found_.rows[slot], *now);
+    }
     return swap(l, safe_peak);
   }
 
@@ -75,10 +88,7 @@ class TallMaxVol {
     basis.assign(l);
     found_.rows = RowPivots<T>(l, l.columns, 0, preferred).rows;
     // Where every given row could be kept, keep their order too.
-    if (std::is_permutation(preferred.begin(), preferred.end(), found_.rows.begin(),
-                            found_.rows.end())) {
-      found_.rows = preferred;
-    }
+    if (has_found(preferred)) found_.rows = preferred;
     const auto refresh = [&] {
       OwnedPanel<T> core = take_rows(basis, found_.rows), residual(l.rows, l.columns);
       const Divisor<T> divisor(core);
@@ -104,6 +114,7 @@ class TallMaxVol {
   }
 
   Strided<T> a_;
+  const T* scales_;
   OwnedPanel<T> work_;
   T limit_;
   Index max_swaps_;
