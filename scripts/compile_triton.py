@@ -50,6 +50,7 @@ def launch_everything(dtype: torch.dtype) -> None:
     KERNELS["verified_rect_maxvol"](a[:, :, :8], indices[:, :8], Goal(1.0, 8, 9), True)
     KERNELS["householder_qr"](a, 70)
     KERNELS["finite_scale"](a)
+    KERNELS["equilibrating_scales"](a, None)
     KERNELS["entrywise_product"](a, a)
 
 

@@ -1,13 +1,17 @@
 """Time and peak memory of a call."""
 
+import contextlib
 import ctypes
 import gc
 import re
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+import threadpoolctl
+import torch
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -16,18 +20,36 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> tuple[float, float]:
-    """Median seconds of each. They take turns, so that a busy spell of the machine hits both."""
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        with threadpoolctl.threadpool_limits(count):
+            yield
+    finally:
+        torch.set_num_threads(before)
 
-    def turn(call: Callable[[], Any]) -> float:
+
+def race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> tuple[float, float]:
+    """Median seconds of each. They take turns, so that a busy spell of the machine hits both.
+
+    The rival gets all threads or one, whichever is faster: its own pools may fight for the cores.
+    """
+
+    def turn(call: Callable[[], Any], threads: int) -> float:
         # Idle BLAS threads of the other library spin for a while, and would take the cores.
         time.sleep(0.25)
-        first = seconds(call)
-        repeats = min(int(1 / first), 200)
-        return statistics.median([first, *(seconds(call) for _ in range(repeats))])
+        with _threads(threads):
+            first = seconds(call)
+            repeats = min(int(1 / first), 200)
+            return statistics.median([first, *(seconds(call) for _ in range(repeats))])
 
-    times = [(turn(ours), turn(theirs)) for _ in range(rounds)]
-    return statistics.median(t for t, _ in times), statistics.median(t for _, t in times)
+    most = torch.get_num_threads()
+    entrants = [(ours, most), *((theirs, threads) for threads in {most, 1})]
+    times = [[turn(*entrant) for entrant in entrants] for _ in range(rounds)]
+    our_time, *their_times = map(statistics.median, zip(*times, strict=True))
+    return our_time, min(their_times)
 
 
 def _status_megabytes(field: str) -> float:

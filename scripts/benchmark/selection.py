@@ -96,3 +96,4 @@ def _rect(m: int, k: int, target: float) -> Row:
 def rect(images: list[Tensor]) -> Iterator[Row]:
     yield _rect(200, 10, 2)
     yield _rect(100_000, 32, 6)
+    yield _rect(1_000_000, 16, 6)

@@ -180,6 +180,7 @@ def test_the_coefficients_have_derivatives_in_the_matrix_and_the_weights(noise):
             for bad in (0, -1, np.inf, np.nan)
         ),
         ({"weights": np.ma.masked_less(np.arange(1.0, 9), 2)}, ValueError, "masked"),
+        ({"rows": np.ma.masked_less([0, 4, 5], 1)}, ValueError, "masked"),
         ({"weights": [1] * 4 + [1e-30] * 4}, ValueError, "weighted rows have rank 1"),
         ({"weights": [1] * 7 + [1e-200]}, ValueError, "no weight may be below"),
         ({"weights": [True] * 8}, TypeError, "as candidates"),

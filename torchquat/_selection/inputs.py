@@ -13,6 +13,7 @@ from .._kernels.algebra.scaling import finite_scale
 from .._kernels.runtime.operators import flatten_batch
 from .._kernels.select.source import Source
 from .._tensor import QuaternionTensor
+from .._tensor.foreign import require_unmasked
 from .._tensor.operands import components_of
 
 # Within so many doublings of one, no square in a kernel can overflow or vanish.
@@ -134,6 +135,7 @@ def index_tensor(
     value: Any, name: str, batch_shape: tuple[int, ...], device: torch.device, length: int | None
 ) -> Tensor:
     """Check the type and shape of indices, not their values, and return them as ``(b, length)``."""
+    require_unmasked(value, name)
     if isinstance(value, np.ndarray):  # torch takes neither negative strides nor every byte order
         value = np.array(value, value.dtype.newbyteorder("="), order="C")
     try:

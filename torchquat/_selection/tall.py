@@ -15,7 +15,6 @@ from .._kernels.algebra.product import matmul
 from .._kernels.algebra.scaling import finite_scale, power_of_two
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import is_tracked, not_compiled
-from .._kernels.select.passes import row_sizes
 from .._kernels.select.rect_maxvol import Goal, select_by_rect_maxvol
 from .._kernels.select.schedule import default_max_swaps
 from .._kernels.select.shortlist_search import (
@@ -180,8 +179,7 @@ def maxvol(
         found = _item_by_item(matrices, start, search)
     else:
         options = eps, budget, start, literal, matrices.scales
-        picked, c, swaps, converged = tall_maxvol(matrices.weighted().detach(), *options)
-        bound = row_sizes(c, True).amax(1).clamp_min_(1).sqrt_()
+        picked, c, swaps, converged, bound = tall_maxvol(matrices.weighted().detach(), *options)
         found = Found(picked, c, (picked >= 0).sum(1), swaps, bound, converged)
     rank, all_rows = _own_ranks(matrices, found.rank, True), found.rows
     if min(rank.tolist()) < matrices.n:
@@ -257,10 +255,10 @@ def rect_maxvol(
             ends once the candidates meet it.
         weights: Positive numbers ``(..., m)``. The rows are selected, and ``bound`` and
             ``converged`` hold, for A with each row times its weight. The coefficients rebuild A.
-        noise: The size σ of the noise in an entry of the weighted A. With S = ``A[rows]``, the
-            coefficients are then A Sᴴ (S Sᴴ + σ² I)⁻¹, and fewer than k rows may be selected.
-            ``tau`` and ``bound`` refer to the stack of σ I and A, where the rows of σ I count as
-            selected. A may be wide.
+        noise: The size σ of the noise in an entry of A. With S = ``A[rows]``, the coefficients are
+            then A Sᴴ (S Sᴴ + σ² I)⁻¹, and fewer than k rows may be selected, or even none. ``tau``
+            and ``bound`` refer to the stack of σ I and A, where the rows of σ I count as selected.
+            A may be wide. A row with weight w has the noise σ / w, so keep the weights near 1.
         coefficients: If false, that field is None, and a long matrix is read block by block
             without a copy. It may then be a mapped file that is larger than the memory.
 
@@ -296,9 +294,8 @@ def rect_maxvol(
         found = _item_by_item(matrices, start, search)
     else:
         a = matrices.weighted().detach()
-        (picked, c, converged), rank = select_by_rect_maxvol(a, goal, start, matrices.scales)
-        sizes = row_sizes(c, False).masked_fill_(membership(picked, matrices.m), 0)
-        found = Found(picked, c, rank, rank, sizes.amax(1).sqrt_(), converged)
+        grown, rank = select_by_rect_maxvol(a, goal, start, matrices.scales)
+        found = Found(grown.rows, grown.coefficients, rank, rank, grown.bound, grown.converged)
     rank = _own_ranks(matrices, found.rank, not sigma)
     return RectMaxVolResult(
         rows=matrices.restore(found.rows),

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +9,7 @@ from .._kernels.algebra.scaling import power_of_two
 from .._kernels.select.passes import ScaledMatrix, equilibrating_scales, weighted
 from .._kernels.select.shortlist import shortlist_length
 from .._tensor import QuaternionTensor
+from .._tensor.foreign import as_numpy, as_tensor
 from .inputs import Batch, require_finite
 
 # From so many shortlists on, and so many entries, passes over a matrix beat working on all of it.
@@ -37,13 +37,8 @@ class TallMatrices(Batch):
         require_finite(self.scales, "A")
 
     def _for_each_row(self, value: Any, name: str) -> Tensor:
-        if not isinstance(value, Tensor):
-            if np.ma.is_masked(value):
-                raise ValueError(f"{name} has masked entries; fill them, as in {name}.filled(...)")
-            try:
-                value = torch.from_numpy(np.array(value, order="C"))
-            except (TypeError, ValueError):
-                raise TypeError(f"{name} must be a tensor or an array, not {value!r}") from None
+        if not isinstance(value, Tensor):  # through NumPy, which keeps Python's floats whole
+            value = as_tensor(as_numpy(value, name), name)
         if isinstance(value, QuaternionTensor) or value.is_complex():
             raise TypeError(f"{name} must be real, not complex numbers or quaternions")
         shape = (*self.batch_shape, self.m)

@@ -2,6 +2,8 @@
 
 import ctypes
 import signal
+import subprocess
+import sys
 import threading
 import types
 
@@ -12,6 +14,7 @@ import torchquat as tq
 from tests.backend_choice import every_native_path, using
 from tests.samples import photograph, randn
 from torchquat._backends.native.library import _torchs_pool
+from torchquat._kernels.select.rect_maxvol import Goal, select_by_rect_maxvol
 
 
 @pytest.fixture(autouse=True)
@@ -113,7 +116,8 @@ def test_a_long_call_frees_the_gil_and_answers_ctrl_c(lengths):
     try:
         presser.start()
         with pytest.raises(KeyboardInterrupt):
-            tq.rect_maxvol(A, tau=0)
+            # tq.rect_maxvol would search a matrix this long in many short calls.
+            select_by_rect_maxvol(A.components, Goal(0.0, 4, A.shape[1]))
     finally:
         done.set()
         presser.join()
@@ -139,3 +143,21 @@ def test_a_preloaded_openmp_comes_first(monkeypatch):
     preloaded, load = types.SimpleNamespace(GOMP_parallel=object()), ctypes.CDLL
     monkeypatch.setattr(ctypes, "CDLL", lambda path: load(path) if path else preloaded)
     assert _torchs_pool() is preloaded.GOMP_parallel
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts threads in /proc")
+def test_a_small_problem_starts_no_thread():
+    program = """
+import os, torch, torchquat as tq
+torch.set_num_threads(2)
+count = lambda: len(os.listdir("/proc/self/task"))
+A, before = tq.randn(200, 10, dtype=torch.float64), count()
+functions = tq.rect_maxvol, tq.maxvol, torch.linalg.qr, torch.linalg.svdvals, torch.exp
+for function in (*functions, lambda A: torch.linalg.inv(A.mH @ A), lambda A: tq.cur(A, 4)):
+    function(A)
+    assert count() == before, function
+tq.maxvol(tq.QuaternionTensor(A.components.expand(500, -1, -1, -1)))
+assert count() > before
+"""
+    with using("native"):
+        subprocess.run([sys.executable, "-c", program], check=True)

@@ -55,7 +55,7 @@ def picks_the_first(name, programs, args, options):
     for arg in args:
         if isinstance(arg, torch.Tensor) and arg.dtype == torch.int64:
             arg.zero_()
-    if name == "images.finite_scales":
+    if name == "scales.finite_scales":
         args[1].fill_(1)
 
 

@@ -13,6 +13,7 @@ from tests.reference import array, column_coefficients, hamilton, moduli, row_co
 from tests.samples import awkward_images, photograph, randn
 from torchquat._backends.triton import selection, self_check
 from torchquat._kernels.algebra.scaling import finite_scale
+from torchquat._kernels.select.passes import equilibrating_scales
 
 pytestmark = pytest.mark.triton
 both_cores = pytest.mark.parametrize("core", ["projection", "cross"])
@@ -196,6 +197,12 @@ def test_scales_are_those_of_the_torch_kernel(dtype):
         found = finite_scale(items.contiguous(memory_format=torch.channels_last))
     with using("torch"):
         torch.testing.assert_close(found, finite_scale(items), rtol=0, atol=0, equal_nan=True)
+    columns = items.permute(1, 3, 0, 2)[..., 1:]
+    with interpreted():
+        found = equilibrating_scales(columns, None)
+    with using("torch"):
+        expected = equilibrating_scales(columns, None)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
 
 
 @both_cores

@@ -36,8 +36,8 @@ def writes_zeros(name, programs, args, options):
 @pytest.mark.parametrize(
     ("start", "trusted", "reason"),
     [
-        (fails_to_compile, False, "images.finite_scales failed with ValueError: ptxas died"),
-        (fails_to_compile, True, "images.finite_scales failed"),  # at a size that no trial had
+        (fails_to_compile, False, "scales.finite_scales failed with ValueError: ptxas died"),
+        (fails_to_compile, True, "scales.finite_scales failed"),  # at a size that no trial had
         (writes_zeros, False, "finite_scale gave a wrong result"),
     ],
 )
@@ -74,7 +74,13 @@ def test_no_trial_runs_in_a_capture(monkeypatch):
 
 
 def test_sizes_beyond_the_limits_go_to_torch(monkeypatch):
-    for name in ("entrywise_product", "finite_scale", "householder_qr"):  # with other limits
+    with_other_limits = (
+        "entrywise_product",
+        "finite_scale",
+        "equilibrating_scales",
+        "householder_qr",
+    )
+    for name in with_other_limits:
         monkeypatch.delitem(self_check.TRITON.kernels, name)
     image = torch.rand(3, 2, launching.MAX_LENGTH + 1, dtype=torch.float32, requires_grad=True)
     with on_triton(fails_to_compile) as record:

@@ -18,13 +18,6 @@ def equilibrating_scales(a: Tensor, weights: Tensor | None) -> Tensor:
 
 
 @kernel
-def row_sizes(a: Tensor, by_largest: bool) -> Tensor:
-    sizes = a.new_empty(a.shape[:2])
-    call("row_sizes", a, by_largest, sizes)
-    return sizes
-
-
-@kernel
 def scaled_row_norms(a: Tensor, weights: Tensor | None, scales: Tensor) -> Tensor:
     squares = empty(a, a.shape[1])
     call("scaled_row_norms", a, _or_none(weights, a), scales.contiguous(), squares)

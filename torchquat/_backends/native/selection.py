@@ -28,7 +28,9 @@ def tall_maxvol(
     scales: Tensor | None = None,
 ) -> TallSelection:
     batch, _, k, _ = a.shape
-    found = TallSelection(integers(a, batch, k), empty(a, *a.shape), integers(a, batch), flags(a))
+    found = TallSelection(
+        integers(a, batch, k), empty(a, *a.shape), integers(a, batch), flags(a), a.new_empty(batch)
+    )
     preferred = integers(a, batch, 0) if start is None else start
     scales = a.new_empty(0) if scales is None else scales
     call("tall_maxvol", a, scales, preferred, float(eps), max_swaps, literal, *found)
@@ -39,21 +41,12 @@ def tall_maxvol(
 def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: bool) -> RectSelection:
     batch, m, _, _ = w.shape
     slots, counts, converged = integers(w, batch, goal.max_rows), integers(w, batch), flags(w)
-    call(
-        "grow_rows",
-        w,
-        rows,
-        interpolating,
-        float(goal.tau),
-        goal.min_rows,
-        slots,
-        counts,
-        converged,
-    )
+    limits, bound = (float(goal.tau), goal.min_rows), w.new_empty(batch)
+    call("grow_rows", w, rows, interpolating, *limits, slots, counts, converged, bound)
     count = max(counts.tolist())
     found, coefficients = slots[:, :count].clone(), empty(w, batch, m, count, 4)
     call("rect_coefficients", w, found, coefficients)
-    return RectSelection(found, coefficients, converged)
+    return RectSelection(found, coefficients, converged, bound)
 
 
 @kernel

@@ -48,7 +48,7 @@ def finite_scale(a: Tensor) -> Any:
     if not (a.numel() and size <= _LARGEST_ITEM and is_dense):
         return NotImplemented
     scales, tiny = a.new_empty(len(a), 1, 1, 1), torch.finfo(a.dtype).tiny
-    launch("images.finite_scales", len(a), a, a, scales, size, TINY=tiny, SIZE=4 * TILE)
+    launch("scales.finite_scales", len(a), a, a, scales, size, TINY=tiny, SIZE=4 * TILE)
     return scales
 
 

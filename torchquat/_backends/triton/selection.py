@@ -18,7 +18,7 @@ from ..._kernels.select.swaps import squared_limit
 from ..._kernels.select.tall_maxvol import TallSelection
 from .algebra import multiply
 from .factor import orthonormalize
-from .launching import MAX_COLUMNS, Panels, blocks, launch, negligible, rank_class
+from .launching import MAX_COLUMNS, TILE, Panels, blocks, launch, negligible, rank_class
 from .layout import LARGEST_FIELD, Matrix, adjoint, is_addressable, scratch
 from .self_check import Kernel, kernel, sample
 
@@ -26,6 +26,8 @@ _MAX_PARTS = 256
 # One program takes a panel of up to so many tiles, since a launch costs as much as they do.
 _TILES_OF_ONE_PROGRAM = 16
 _STEPS_PER_READ = 8
+# One program reads a column. A longer one goes to torch, whose reductions share it among many.
+_LONGEST_COLUMN = 2**16
 # While no squared coefficient passes this, the updates leave C A[rows] − A at rounding.
 _SAFE_PEAK = 16
 
@@ -46,9 +48,9 @@ class _Steps:
         tiles = down if is_short else blocks(down, _MAX_PARTS)
         self._parts = parts = blocks(down, tiles)
         places = like.new_empty(batch, 2, parts, dtype=torch.int32)
-        self.counters, self.bounds = places.new_empty(batch, parts, 3), like.new_empty(batch, parts)
+        self.counters, self.peaks = places.new_empty(batch, parts, 3), like.new_empty(batch, parts)
         ballot = like.new_empty(batch, 2, parts, 2), places
-        self._state = *self._panels.arguments, *ballot, self.counters, self.bounds, parts, tiles
+        self._state = *self._panels.arguments, *ballot, self.counters, self.peaks, parts, tiles
 
     def run(self, name: str, least: int, *args: Any) -> None:
         """Until every item is done, which takes at ``least`` so many steps."""
@@ -68,6 +70,21 @@ class _Steps:
                 return None
 
 
+def _try_scales(scales: Kernel, like: Tensor) -> Iterator[Tensor]:
+    a = sample(like, 2, 1100, 4, 4) * 100
+    a[0, :, 1], a[0, 1099, 2, 3], a[1, 0, 0, 0] = 0, torch.nan, -torch.inf
+    yield scales(a, None).nan_to_num(-1)
+
+
+@kernel(_try_scales)
+def equilibrating_scales(a: Tensor, weights: Tensor | None) -> Any:
+    if weights is not None or a.shape[1] > _LONGEST_COLUMN or not is_addressable(a):
+        return NotImplemented
+    scales, tiny = a.new_empty(len(a), 1, a.shape[2], 4), torch.finfo(a.dtype).tiny
+    launch("scales.column_scales", len(a) * a.shape[2], a, Matrix(a), scales, TINY=tiny, ROWS=TILE)
+    return scales
+
+
 def _try_maxvol(maxvol: Kernel, like: Tensor) -> Iterator[Tensor]:
     """The two start from other pivots, and may end at other rows. So compare their promises."""
     for m in (300, 1100):  # one program, and several
@@ -76,7 +93,8 @@ def _try_maxvol(maxvol: Kernel, like: Tensor) -> Iterator[Tensor]:
         yield like.new_full((), found is NotImplemented)  # as if it had seen growth
         if found is not NotImplemented:
             yield gemm.multiply(found.coefficients, take_filled_rows(a, found.rows))
-            yield from (found.coefficients.square().sum(3).amax((1, 2)), found.converged)
+            yield found.coefficients.square().sum(3).amax((1, 2))
+            yield from (found.converged, found.bound)
 
 
 @kernel(_try_maxvol)
@@ -95,13 +113,14 @@ def tall_maxvol(
     rows = a.new_empty(batch, k, dtype=torch.int64)
     steps.run("append_rows", k + 1, rows, 0, rows, 0, k, (rounding_level(k, a) / 2) ** 2)
     coefficients, swaps = a.new_empty(a.shape), rows.new_empty(batch)
-    converged, taken = a.new_empty(batch, dtype=torch.bool), rows.new_empty(steps.bounds.shape)
-    results = rows, taken, Matrix(coefficients), swaps, converged
+    converged, taken = a.new_empty(batch, dtype=torch.bool), rows.new_empty(steps.peaks.shape)
+    bound = a.new_empty(batch)
+    results = rows, taken, Matrix(coefficients), swaps, converged, bound
     limits = min(max_swaps, LARGEST_FIELD), squared_limit(1 + eps, a)
     steps.run("swap_rows", k + 1, *results, *limits)
-    if not float(steps.bounds.amax()) <= _SAFE_PEAK:
+    if not float(steps.peaks.amax()) <= _SAFE_PEAK:
         return NotImplemented  # torch's orthonormal basis withstands such growth
-    return TallSelection(rows, coefficients, swaps, converged)
+    return TallSelection(rows, coefficients, swaps, converged, bound)
 
 
 def _fresh_basis(w: Matrix, rows: Tensor) -> tuple[Matrix, Matrix]:
@@ -134,7 +153,8 @@ def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: boo
     # Only lengths that no update has touched may declare convergence.
     coefficients = multiply(*_fresh_basis(Matrix(w), found)).data
     lengths = torch.linalg.vector_norm(coefficients, dim=(2, 3)).masked_fill_(is_selected, 0)
-    converged = lengths.amax(1) <= limit**0.5
+    bound = lengths.amax(1)
+    converged = bound <= limit**0.5
     if not (converged | (counts >= goal.max_rows)).all():
         return NotImplemented  # the updates had lost their digits, which the reference mends
-    return RectSelection(found, coefficients, converged)
+    return RectSelection(found, coefficients, converged, bound)

@@ -36,8 +36,7 @@ def equilibrating_scales(a: Tensor, weights: Tensor | None) -> Tensor:
     return torch.where(largest.isfinite(), power_of_two(largest), torch.nan).repeat(1, 1, 1, 4)
 
 
-@replaceable
-def row_sizes(a: Tensor, by_largest: bool) -> Tensor:
+def _row_sizes(a: Tensor, by_largest: bool) -> Tensor:
     """``(b, m)``, and infinite for a row with NaN."""
     if by_largest:
         sizes = torch.linalg.vector_norm(a, dim=3).amax(2)
@@ -50,7 +49,7 @@ def row_sizes(a: Tensor, by_largest: bool) -> Tensor:
 def scaled_row_norms(a: Tensor, weights: Tensor | None, scales: Tensor) -> Tensor:
     """For a batch of one: the squared norms ``(m,)``."""
     return torch.cat(
-        [row_sizes(weighted(a, weights, rows) / scales, False)[0] for rows in _blocks(a)]
+        [_row_sizes(weighted(a, weights, rows) / scales, False)[0] for rows in _blocks(a)]
     )
 
 
@@ -77,7 +76,7 @@ def multiply_rows(
         block = (weighted(a, weights, rows) / scales).to(dtype)
         for factor in factors:
             block = multiply(block, factor)
-        sizes[rows], out[:, rows] = row_sizes(block, by_largest)[0], block[:, :, :kept]
+        sizes[rows], out[:, rows] = _row_sizes(block, by_largest)[0], block[:, :, :kept]
     return sizes, out
 
 

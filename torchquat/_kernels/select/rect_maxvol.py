@@ -91,6 +91,7 @@ class RectSelection(NamedTuple):
     rows: Tensor
     coefficients: Tensor  # (b, m, r, 4)
     converged: Tensor
+    bound: Tensor  # the largest norm among the coefficients of the other rows
 
 
 @replaceable
@@ -113,7 +114,8 @@ def verified_rect_maxvol(w: Tensor, rows: Tensor, goal: Goal, interpolating: boo
         coefficients, lengths, gram_inverse = fresh_lengths(panel, selected, rows)
         longest = lengths.amax(1)
         if not goal.is_due(longest, (rows >= 0).sum(1)).any():
-            return RectSelection(rows, coefficients, longest <= squared_limit(goal.tau, panel))
+            converged = longest <= squared_limit(goal.tau, panel)
+            return RectSelection(rows, coefficients, converged, longest.clamp_min(0).sqrt_())
         del coefficients  # or the next ones would be made beside them
         rows = rect_maxvol_(panel, lengths, gram_inverse, rows, goal)
     raise AssertionError("each round appends a row, and none is due at max_rows")
@@ -143,7 +145,7 @@ def select_by_rect_maxvol(
 
     W is MaxVol's coefficients, which are a well-conditioned basis whatever the ``start`` is.
     """
-    dominant, w, _, _ = tall_maxvol(
+    dominant, w, *_ = tall_maxvol(
         a, DEFAULT_EPS, default_max_swaps(a.shape[2]), None, False, scales
     )
     rows = dominant if start is None else starting_rows(w, dominant, start, goal)

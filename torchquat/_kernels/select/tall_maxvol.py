@@ -27,6 +27,7 @@ class TallSelection(NamedTuple):
     coefficients: Tensor
     swaps: Tensor
     converged: Tensor
+    bound: Tensor  # the largest modulus among the coefficients, and at least 1
 
 
 def dominant_rows(basis: Tensor, rows: Tensor, eps: float, max_swaps: int) -> TallSelection:
@@ -38,7 +39,9 @@ def dominant_rows(basis: Tensor, rows: Tensor, eps: float, max_swaps: int) -> Ta
         c = fresh_coefficients(panel, rows)
         rows, made, changed = swap_until_dominant_(c, rows, limit, max_swaps, spent=swaps)
         swaps += made
-    return TallSelection(rows, panels.from_panel(c), swaps, worst_row(c)[0][:, 0] <= limit)
+    worst = worst_row(c)[0][:, 0].nan_to_num_(torch.inf, torch.inf)
+    bound = worst.clamp_min(1).sqrt_()
+    return TallSelection(rows, panels.from_panel(c), swaps, worst <= limit, bound)
 
 
 @replaceable

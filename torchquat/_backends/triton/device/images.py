@@ -9,26 +9,6 @@ from .memory import View, load_components, store_components, view
 
 
 @entry
-def finite_scales(
-    numbers: tl.tensor, scales: tl.tensor, size: tl.int32, TINY: tl.constexpr, SIZE: tl.constexpr
-) -> None:
-    """``algebra.scaling.finite_scale``, a program for each item of ``size`` contiguous numbers."""
-    DTYPE: tl.constexpr = scales.dtype.element_ty
-    BITS: tl.constexpr = tl.int32 if tl.float32 == DTYPE else tl.int64
-    item, infinity = tl.program_id(0), tl.full((), float("inf"), DTYPE)
-    # As integers, moduli keep their order, and NaN comes after infinity.
-    top = tl.full((SIZE,), 0, BITS)
-    for start in range(0, size, SIZE):
-        i = start + tl.arange(0, SIZE)
-        values = tl.load(numbers + item.to(tl.int64) * size + i, i < size, 0)
-        top = tl.maximum(top, tl.abs(values).to(BITS, bitcast=True))
-    largest = tl.max(top)
-    power = (largest & infinity.to(BITS, bitcast=True)).to(DTYPE, bitcast=True)
-    power = tl.where(largest == 0, 1, tl.maximum(power, tl.full((), TINY, DTYPE)))
-    tl.store(scales + item, tl.where(power < infinity, power, infinity - infinity))
-
-
-@entry
 def keep_reproduced(
     images: tl.tensor,
     scales: tl.tensor,

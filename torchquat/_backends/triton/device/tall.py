@@ -151,6 +151,7 @@ def swap_rows(
     out: PackedMatrix,
     swaps: tl.tensor,
     converged: tl.tensor,
+    bounds: tl.tensor,
     max_swaps: tl.int32,
     squared_limit: tl.float64,
     NEGLIGIBLE: tl.constexpr,
@@ -192,6 +193,7 @@ def swap_rows(
                 tl.store(rows + seat, place // panel.width, ~is_done & (part == 0))
                 tl.store(swaps + item, turn - count - 1, is_done & (part == 0))
                 tl.store(converged + item, is_dominant, is_done & (part == 0))
+                tl.store(bounds + item, tl.sqrt(tl.maximum(best.score, 1)), is_done & (part == 0))
         if is_done:
             drain(panel, turn, view(out, item, True), taken)
         else:

@@ -164,19 +164,6 @@ TORCHQUAT_EXPORT Status equilibrating_scales(const Caller& caller, const Array& 
   });
 }
 
-TORCHQUAT_EXPORT Status row_sizes(const Caller& caller, const Array& a, Index by_largest,
-                                  const Array& sizes) {
-  return run_batch(caller, a, 2, [&](auto zero, Index item) {
-    using T = decltype(zero);
-    const Strided<T> matrix(a, item);
-    for_ranges(divide_up(matrix.rows, lanes<T>), 2 * matrix.columns, 1,
-               [&](Index begin, Index end) {
-                 write_sizes<T>(read(matrix.block_range(begin, end)), by_largest,
-                                Dense<T>(sizes).item(item) + begin * lanes<T>);
-               });
-  });
-}
-
 // A batch of one.
 TORCHQUAT_EXPORT Status scaled_row_norms(const Caller& caller, const Array& a, const Array& weights,
                                          const Array& scales, const Array& squares) {

@@ -46,7 +46,8 @@ Status select_in_source(const Caller& caller, const Array& entries, const Array&
 TORCHQUAT_EXPORT Status tall_maxvol(const Caller& caller, const Array& a, const Array& scales,
                                     const Array& preferred, double eps, Index max_swaps,
                                     Index literal, const Array& rows, const Array& coefficients,
-                                    const Array& swaps, const Array& converged) {
+                                    const Array& swaps, const Array& converged,
+                                    const Array& bound) {
   return run_batch(caller, a, 3 * a.size[2], [&](auto zero, Index item) {
     using T = decltype(zero);
     TallMaxVol<T> search(Strided<T>(a, item), scales.data ? Dense<T>(scales).item(item) : nullptr,
@@ -56,18 +57,21 @@ TORCHQUAT_EXPORT Status tall_maxvol(const Caller& caller, const Array& a, const 
     write(search.coefficients(), Strided<T>(coefficients, item));
     *swaps.item<Index>(item) = found.swaps;
     *converged.item<bool>(item) = found.converged;
+    *bound.item<T>(item) = found.bound;
   });
 }
 
 // `rows` has a slot for each row that may be taken.
 TORCHQUAT_EXPORT Status grow_rows(const Caller& caller, const Array& w, const Array& start,
                                   Index interpolating, double tau, Index min_rows,
-                                  const Array& rows, const Array& counts, const Array& converged) {
+                                  const Array& rows, const Array& counts, const Array& converged,
+                                  const Array& bound) {
   return run_batch(caller, w, 3 * w.size[2], [&](auto zero, Index item) {
     using T = decltype(zero);
     RectMaxVol<T> search(Strided<T>(w, item), start.read_indices(item),
                          {tau, min_rows, rows.size[1]});
     *converged.item<bool>(item) = search.run(interpolating);
+    *bound.item<T>(item) = search.bound();
     *counts.item<Index>(item) = search.rows.size();
     rows.write_indices(item, search.rows);
   });

@@ -47,6 +47,8 @@ class RectMaxVol {
     return lengths_.get(lengths_.best()) <= limit_;
   }
 
+  T bound() const { return std::sqrt(std::max(lengths_.get(lengths_.best()), T(0))); }
+
   Indices rows;
 
  private:

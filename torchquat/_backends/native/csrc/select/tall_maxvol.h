@@ -11,6 +11,7 @@ struct TallSelection {
   Indices rows;
   Index swaps = 0;
   bool converged = false;
+  double bound = infinity<double>;
 };
 
 template <class T>
@@ -63,6 +64,7 @@ class TallMaxVol {
     found_.swaps +=
         coefficients.swap_until_dominant(found_.rows, limit_, max_swaps_ - found_.swaps, literal_);
     found_.converged = coefficients.largest() <= limit_;
+    found_.bound = std::sqrt(std::max(coefficients.largest(), T(1)));
     return coefficients.peak <= safe_peak;
   }
 
