@@ -15,7 +15,7 @@ def require_unmasked(value: Any, name: str) -> None:
         # A masked element among numbers becomes NaN, with NumPy's own warning.
         for item in () if value and isinstance(value[0], numbers.Number) else value:
             require_unmasked(item, name)
-    elif type(value) is not np.ndarray and np.ma.is_masked(value):
+    elif hasattr(value, "_mask") and np.ma.is_masked(value):  # the compiler can't trace the second
         raise ValueError(
             f"{name} has masked entries, whose values would be taken for data; "
             "drop them, or choose their values with .filled(...)"
