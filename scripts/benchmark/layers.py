@@ -60,6 +60,8 @@ def layer(images: list[Tensor]) -> Iterator[Row]:
         yield _layer(batch, rank, "svd_lowrank", over_lowrank)
         yield _layer(batch, rank, "svd_lowrank", over_lowrank, swaps=0)
         yield _layer(batch, rank, "svd_lowrank", over_lowrank, core="cross")
+        yield _layer(batch, rank, "svd_lowrank", over_lowrank, method="gram")
+        yield _layer(batch, rank, "svd_lowrank", over_lowrank, method="grid")
         yield _layer(batch, rank, "svd_lowrank", for_residual, method="residual")
 
 

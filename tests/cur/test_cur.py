@@ -16,7 +16,7 @@ from tests.samples import (
 from torchquat._selection.registry import METHODS
 
 CORES = ["projection", "cross"]
-BASELINES = {"random", "norm", "leverage", "tensor_cur"}
+BASELINES = {"grid", "random", "norm", "leverage", "tensor_cur"}
 pinv = np.linalg.pinv
 
 
@@ -96,7 +96,11 @@ def test_a_target_is_met_and_one_rank_less_misses_it(method, core):
     assert distance(phi(result.reconstruct()), phi(A)) <= 0.15
     assert all(len(set(each.tolist())) == len(each) for each in (result.rows, result.cols))
     if method != "rect_maxvol":
-        fewer = tq.nn.CUR(len(result.cols) - 1, core=core)(A, (result.rows[:-1], result.cols[:-1]))
+        rank = len(result.cols) - 1
+        if core == "cross":  # which selects afresh for each rank
+            fewer = tq.cur(A, rank, method=method, core=core).reconstruct()
+        else:
+            fewer = tq.nn.CUR(rank)(A, (result.rows[:-1], result.cols[:-1]))
         assert distance(phi(fewer), phi(A)) > 0.15
 
 

@@ -39,6 +39,7 @@ def select_with_fixed_steps(
 def indices_of_images(
     planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int | None
 ) -> tuple[Tensor, Tensor]:
-    if swaps is None:
+    chosen = METHODS[method]
+    if swaps is None and ("swaps" in chosen.options or not chosen.fixed_work):
         return select_in_images(planes, scale, rank, method, swaps)
-    return select_with_fixed_steps(planes, scale, rank, method, swaps)
+    return select_with_fixed_steps(planes, scale, rank, method, swaps or 0)

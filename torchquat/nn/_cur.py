@@ -42,6 +42,7 @@ class CUR(torch.nn.Module):
     Args:
         rank: The number of rows and of columns to keep, at most the image's shorter side.
         method: How they are selected: any method of ``torchquat.select`` except ``"rect_maxvol"``.
+            For photographs, ``"gram"`` gives a better picture than the default.
         core: ``"projection"`` or ``"cross"``, as in ``torchquat.cur``.
         swaps: A fixed number of steps in which MaxVol may swap a row or a column. By default it
             swaps until no swap improves the selection. With a fixed number the layer never waits

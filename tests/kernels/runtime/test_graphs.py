@@ -24,9 +24,18 @@ def test_a_lasting_tensor_is_made_by_another_thread():
     assert outside_graph_pools(threading.get_ident) != threading.get_ident()
 
 
-@pytest.mark.parametrize(("swaps", "unsafe"), [(None, ["select_in_images"]), (3, [])])
-def test_only_a_selection_that_may_read_the_device_is_kept_out_of_graphs(swaps, unsafe):
-    program = torch.export.export(tq.nn.CUR(2, swaps=swaps), (torch.rand(2, 3, 8, 8),))
+@pytest.mark.parametrize(
+    ("options", "unsafe"),
+    [
+        ({}, ["select_in_images"]),
+        ({"method": "leverage"}, ["select_in_images"]),
+        ({"swaps": 3}, []),
+        ({"method": "gram"}, []),
+        ({"method": "grid"}, []),
+    ],
+)
+def test_only_a_selection_that_may_read_the_device_is_kept_out_of_graphs(options, unsafe):
+    program = torch.export.export(tq.nn.CUR(2, **options), (torch.rand(2, 3, 8, 8),))
     ours = [node.target for node in program.graph.nodes if "torchquat" in str(node.target)]
     tagged = [op.name().split("::")[1] for op in ours if torch.Tag.cudagraph_unsafe in op.tags]
     assert len(ours) > 1 and tagged == unsafe

@@ -10,8 +10,9 @@ from ..._kernels.factor.division import LUDivisor
 from ..._kernels.factor.pivoting import OVERSAMPLING
 from ..._kernels.select.coefficients import Precision
 from ..._kernels.select.exchange import DAMPING
+from ..._kernels.select.gram import EXPLAINED, LEAST_GROUP
 from ..._kernels.select.rect_maxvol import Goal, RectSelection
-from ..._kernels.select.residual import PIVOT_SWAPS
+from ..._kernels.select.safeguard import PIVOT_SWAPS
 from ..._kernels.select.schedule import DEFAULT_EPS, Schedule
 from ..._kernels.select.tall_maxvol import TallSelection
 from .library import LARGEST_COUNT, call, kernel
@@ -104,6 +105,12 @@ def select_by_residual(
 ) -> tuple[Tensor, Tensor]:
     options = rounds, DAMPING, _swap_rule(DEFAULT_EPS, PIVOT_SWAPS)
     return _select("select_by_residual", entries, scale, rank, *options)
+
+
+@kernel
+def select_by_gram(entries: Tensor, scale: Tensor | None, rank: int) -> tuple[Tensor, Tensor]:
+    options = LEAST_GROUP, EXPLAINED, _swap_rule(DEFAULT_EPS, PIVOT_SWAPS)
+    return _select("select_by_gram", entries, scale, rank, *options)
 
 
 @kernel

@@ -1,6 +1,7 @@
 // Entry points: the selectors.
 #pragma once
 
+#include "select/gram.h"
 #include "select/greedy_maxvol.h"
 #include "select/rect_maxvol.h"
 #include "select/residual.h"
@@ -136,6 +137,19 @@ TORCHQUAT_EXPORT Status select_by_residual(const Caller& caller, const Array& en
   return select_in_source(caller, entries, scales, rows, columns, [&](auto a, Index rank) {
     using T = decltype(a.factor);
     return residual_selection(a, rank, rounds, T(damping), oversampling, pivot_swaps);
+  });
+}
+
+TORCHQUAT_EXPORT Status select_by_gram(const Caller& caller, const Array& entries,
+                                       const Array& scales, const Array& rows, const Array& columns,
+                                       Index oversampling, Index least_group, Index explained,
+                                       const SwapRule& pivot_swaps) {
+  return select_in_source(caller, entries, scales, rows, columns, [&](auto a, Index rank) {
+    const auto share = explained * epsilon<decltype(a.factor)>;
+    const Selection found{rows_by_gram(a, rank, least_group, share),
+                          rows_by_gram(a.adjoint(), rank, least_group, share)};
+    if (has_regular_core(a, found, rank)) return found;
+    return or_pivots(a, found, rank, oversampling, pivot_swaps);
   });
 }
 

@@ -3,25 +3,9 @@
 
 #include "factor/basis.h"
 #include "select/exchange.h"
-#include "select/greedy_maxvol.h"
+#include "select/safeguard.h"
 
 namespace torchquat {
-
-template <class T>
-T squared_error(Strided<T> a, const Selection& at) {
-  if (at[0].empty() || at[1].empty()) return infinity<T>;
-  const Basis<T> columns = column_basis(a, at[1]), rows = column_basis(a.adjoint(), at[0]);
-  const Entries<T> middle = product_AhB<T>(columns.q(), product(a, entries_of(rows.q())));
-  Scores<T> errors(a.rows);
-  for_product_pieces(
-      product(columns.q(), middle), adjoint(rows.q()), [&](Panel<T> piece, Index first, Index j) {
-        piece.subtract(
-            read(a.block_range(first, first + piece.blocks()).column_range(j, j + piece.columns)));
-        for (Index b = 0; b < piece.blocks(); ++b)
-          errors.block(first + b) += squared_row_norms(piece.block_range(b, b + 1));
-      });
-  return errors.sum();
-}
 
 template <class T>
 OwnedPanel<T> orthonormalized(OwnedPanel<T> panel) {
@@ -57,8 +41,7 @@ Selection residual_selection(Strided<T> a, Index rank, Index rounds, T damping, 
     const bool is_full = Index(std::min(found[0].size(), found[1].size())) == rank;
     if (is_full && least > 1000 * epsilon<T> * energy) return found;
   }
-  const Selection pivots = maxvol_selection(a, rank, oversampling, pivot_swaps);
-  return squared_error(a, found) < squared_error(a, pivots) ? found : pivots;
+  return or_pivots(a, found, rank, oversampling, pivot_swaps);
 }
 
 }  // namespace torchquat
