@@ -26,11 +26,11 @@ class _SweptGram:
     Among the free rows it is M. The rest holds what is needed to take a row out again.
     """
 
-    def __init__(self, x: Tensor, excluded: Tensor) -> None:
-        self._matrix, limits = x @ x.mT, torch.finfo(x.dtype)
+    def __init__(self, gram: Tensor, excluded: Tensor) -> None:
+        self._matrix, limits = gram, torch.finfo(gram.dtype)
         self._diagonal = self._matrix.diagonal(0, 1, 2)
         self._floors = (self._diagonal * (EXPLAINED * limits.eps)).clamp_min_(limits.tiny**0.5)
-        self._names = torch.arange(x.shape[1], device=x.device)
+        self._names = torch.arange(gram.shape[1], device=gram.device)
         self._is_free = self._names != excluded
 
     def _sweep(self, row: Tensor, sign: int) -> None:
@@ -59,12 +59,13 @@ class _SweptGram:
 
 
 def _best_rows(a: Tensor, count: int) -> Tensor:
+    # A product's rounding depends on the size of the batch, and in float32 would change the picks.
+    x = a.flatten(2).double()
     # Squaring would lose faint detail beside the mean brightness, so the longest row goes first.
-    x = a.flatten(2)
     square, first = x.square().sum(2).max(1, keepdim=True)
-    longest = take_rows(a, first).flatten(2)
-    along = divide_or_zero(x @ longest.mT, square[..., None])
-    gram = _SweptGram(torch.addcmul(x, along, longest, value=-1), first)
+    longest = take_rows(a, first).flatten(2).double()
+    x = torch.addcmul(x, divide_or_zero(x @ longest.mT, square[..., None]), longest, value=-1)
+    gram = _SweptGram((x @ x.mT).to(a.dtype), first)
     greedy = [gram.take_best() for _ in range(count - 1)]
     return complete(torch.cat((first, *map(gram.exchange, greedy)), 1), a.shape[1])
 

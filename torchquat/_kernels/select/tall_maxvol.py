@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..algebra import panels
 from ..algebra.indices import membership, without_repeats
+from ..algebra.scaling import power_of_two
 from ..factor.bases import orthonormal_columns
 from ..factor.division import QRDivisor
 from ..factor.elimination import pivoted_lu
@@ -59,7 +60,10 @@ def tall_maxvol(
     Unless ``literal``, a back end may swap in another order than the largest coefficient first.
     The columns are first divided by ``scales`` ``(b, 1, k, 4)``, which makes them of moderate size.
     """
-    a = a if scales is None else (a / scales).contiguous()
+    if scales is not None:
+        # The pivots' floor is relative to the longest column, and would cost a short one digits.
+        a = (a / scales).contiguous()
+        a /= power_of_two(column_norms(a))[:, None, :, None]
     basis = orthonormal_columns(a, pivot_columns(a, a.shape[2]))
     rows = pivot_all_rows(basis, start)
     if start is not None and start.shape == rows.shape:

@@ -1,4 +1,4 @@
-// Complex functions as functions of quaternions. `_kernels/algebra/complex_plane.py` has the formulas.
+// Complex functions as functions of quaternions, by the formulas of algebra/complex_plane.py.
 #pragma once
 
 #include "algebra/analytic.h"
