@@ -18,8 +18,8 @@ def select(A: Tensor, rank: int, *, method: str = "maxvol", **options: Any) -> S
 
     - ``"maxvol"`` (``eps``, ``max_sweeps``, ``swaps``) swaps rows and columns as ``greedy_maxvol``
       does. It is fast, and works with both cores.
-    - ``"gram"`` aims at a small error with the projection core, at about the cost of ``"maxvol"``.
-      It is the best choice for photographs.
+    - ``"gram"`` aims at a small error with the projection core. On photographs it comes close
+      to ``"residual"``, in less than half the time.
     - ``"residual"`` (``rounds``) searches for the smallest error with the projection core.
       ``rounds`` is the number of passes that try to exchange rows and columns, by default 2.
     - ``"sketch"`` (``power_iterations``, ``eps``, ``swaps``) estimates the leading singular vectors
