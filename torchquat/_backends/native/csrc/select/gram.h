@@ -104,7 +104,8 @@ class SweptGram {
     const T *const u = numbers(pending_[0].u), *const v = numbers(pending_[1].u),
                    *const is_free = numbers(is_free_);
     for_ranges(matrix_.columns, size_ / 4, 4, [&](Index begin, Index end) {
-      for_tiles<4>(begin, end, [&](auto height, Index first) {
+      for_tiles<4>(begin, end, [&](auto blocks, Index first) {
+        constexpr int height = blocks;
         Vector<T> along_u[height], along_v[height], energy[height] = {};
         for (int b = 0; b < height; ++b) {
           along_u[b] = pending_[0].u.block(first + b) * pending_[0].factor;
