@@ -44,10 +44,11 @@ def test_each_image_is_as_good_as_the_layers(backend, core, rank):
                 rounded(layer(images)) / 255 if given is pixels else layer(images).clamp(0, 1)
             )
             found = tq.decompress(tq.compress(given, rank, core=core))
-            # Floats that the layer returns unchanged come back to their own rounding.
-            least = tq.metrics.psnr(images, expected).clamp_max(
-                torch.inf if given is pixels else 110
-            )
+            least = tq.metrics.psnr(images, expected)
+            if given is pixels:  # above 60 dB, a few pixels halfway between two levels decide
+                least = least.where(least.isinf(), least.clamp_max(60))
+            else:  # floats that the layer returns unchanged come back to their own rounding
+                least = least.clamp_max(110)
             assert (tq.metrics.psnr(images, found) >= least - 0.3).all()
 
 

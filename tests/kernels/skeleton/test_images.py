@@ -31,6 +31,40 @@ def test_both_passes_are_the_formulas(backend, dtype, core):
         assert_near(gradient, pull_back(weights.double())[0].to(dtype), 400)
 
 
+def _passes(layer, images, indices, weights):
+    images = images.detach().requires_grad_()
+    output = layer(images, indices)
+    return output.detach(), torch.autograd.grad(output, images, weights.to(images))[0]
+
+
+@every_backend
+@both_cores
+@pytest.mark.parametrize(("channels", "rank"), [(3, 33), (4, 70)])
+def test_both_passes_at_ranks_beyond_one_tile(backend, core, channels, rank):
+    layer, (images, weights) = tq.nn.CUR(rank, core=core), torch.randn(2, channels, 139, 150)
+    with using(backend):
+        indices = layer.select(images)
+        found = _passes(layer, images, indices, weights)
+    expected, pull_back = torch.func.vjp(lambda x: layer(x, indices), images.double())
+    assert_near(found[0], expected.float(), 200)
+    assert_near(found[1], pull_back(weights.double())[0].float(), 400)
+
+
+@every_backend
+@pytest.mark.parametrize("noise", [1e-1, 1e-2, 1e-3, 3e-4, 1e-4, 5e-5])
+def test_nearly_dependent_columns_cost_the_gradient_no_more_than_their_condition(backend, noise):
+    """The noise runs across the point where a Cholesky basis hands over to Gram–Schmidt."""
+    layer, weights = tq.nn.CUR(20, method="grid"), torch.randn(3, 70, 90)
+    images = torch.rand(3, 70, 2) @ torch.rand(2, 90) + noise * torch.randn(3, 70, 90)
+    indices = layer.select(images)
+    with using(backend):
+        output, gradient = _passes(layer, images, indices, weights)
+    expected, pull_back = torch.func.vjp(lambda x: layer(x, indices), images.double())
+    (wanted,), eps = pull_back(weights.double()), torch.finfo(torch.float32).eps
+    assert (output - expected).norm() <= 0.02 * (images - expected).norm()
+    assert (gradient - wanted).norm() <= 4 * eps / noise * wanted.norm()
+
+
 @both_cores
 def test_second_derivatives_and_batched_gradients(core):
     layer, images = tq.nn.CUR(2, core=core), torch.rand(2, 3, 4, 5, dtype=torch.float64)

@@ -75,6 +75,10 @@ struct Panel {
     for_packs([&](Pack<T>& pack, Index b, Index j) { pack = source(b, j); });
   }
 
+  void add(Panel other) const {
+    for_packs([&](Pack<T>& pack, Index b, Index j) { pack = pack + other(b, j); });
+  }
+
   void subtract(Panel other) const {
     for_packs([&](Pack<T>& pack, Index b, Index j) { pack = pack - other(b, j); });
   }
@@ -131,6 +135,25 @@ struct OwnedPanel : Panel<T> {
   }
 };
 
+// Between float and double, whose blocks differ in height.
+template <class From, class To>
+void convert(Panel<From> from, Panel<To> to) {
+  constexpr int n = std::min(lanes<From>, lanes<To>);
+  if (to.rows > 0) to.from_row(to.rows - 1).clear();
+  for (Index i = 0; i < from.rows; i += n) {
+    for (Index j = 0; j < from.columns; ++j) {
+      const From* const source = reinterpret_cast<From*>(&from(i / lanes<From>, j));
+      To* const target = reinterpret_cast<To*>(&to(i / lanes<To>, j));
+      TORCHQUAT_UNROLL
+      for (int c = 0; c < 4; ++c) {
+        store_converted(load_like(typename VectorOf<From, n>::type(),
+                                  source + c * lanes<From> + i % lanes<From>),
+                        target + c * lanes<To> + i % lanes<To>);
+      }
+    }
+  }
+}
+
 template <class T>
 T squared_norm(Panel<T> panel) {
   constexpr Index run = 64;  // short runs keep the rounding of a long sum small
@@ -182,6 +205,32 @@ template <class T>
 Entries<T> adjoint(Panel<T> panel) {
   Entries<T> result = entries_of(panel, true);
   static_cast<Matrix<Quaternion<T>>&>(result) = result.transposed();
+  return result;
+}
+
+template <class T>
+OwnedPanel<T> adjoint_panel(Panel<T> panel) {
+  constexpr int n = lanes<T>;
+  OwnedPanel<T> result(panel.columns, panel.rows);
+  for (Index b = 0; b < panel.blocks(); ++b) {
+    for (Index first = 0; first < panel.columns; first += n) {
+      const Index width = panel.columns - first, height = panel.rows - b * n;
+      for (int c = 0; c < 4; ++c) {
+        const Vector<T>* const from = &panel(b, first).w + c;
+        Vector<T>* const to = &result(first / n, b * n).w + c;
+        const T sign = c == 0 ? 1 : -1;
+        Vector<T> square[n];
+        TORCHQUAT_UNROLL
+        for (int i = 0; i < n; ++i)
+          square[i] = i < width ? from[4 * i * panel.column_stride] * sign : Vector<T>();
+        transpose(square);
+        TORCHQUAT_UNROLL
+        for (int i = 0; i < n; ++i) {
+          if (i < height) to[4 * i] = square[i];
+        }
+      }
+    }
+  }
   return result;
 }
 

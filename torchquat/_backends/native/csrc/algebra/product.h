@@ -40,6 +40,14 @@ struct Sums {
 
 enum class Into { assign, add, subtract };
 
+// For the later terms of a sum.
+constexpr Into continued(Into into) { return into == Into::assign ? Into::add : into; }
+
+template <class V>
+TORCHQUAT_INLINE void put(const Quaternion<V>& value, Into into, Quaternion<V>& target) {
+  target = into == Into::assign ? value : into == Into::add ? target + value : target - value;
+}
+
 template <Skip skip, int width, class T, class Entry>
 void multiply_tile(const Pack<T>* left, Index step, const Matrix<Entry> right, const Panel<T> out,
                    Into into) {
@@ -50,12 +58,7 @@ void multiply_tile(const Pack<T>* left, Index step, const Matrix<Entry> right, c
     for (int j = 0; j < width; ++j) sums.template add<skip>(j, pack, right(p, j));
   }
   TORCHQUAT_UNROLL
-  for (int j = 0; j < width; ++j) {
-    Pack<T>& target = out(0, j);
-    target = into == Into::assign ? sums[j]
-             : into == Into::add  ? target + sums[j]
-                                  : target - sums[j];
-  }
+  for (int j = 0; j < width; ++j) put(sums[j], into, out(0, j));
 }
 
 // On the present thread.
@@ -63,13 +66,12 @@ template <Skip skip = Skip::nothing, class T, class Entry>
 void multiply_blocks(Panel<T> left, Matrix<Entry> right, Panel<T> out, Into into) {
   constexpr Index strip = 128;  // columns of M, which then fit the second cache
   // A pure result takes fewer registers, and needs more sums to hide the latency of each.
-  constexpr bool is_pure = skip == Skip::real_part_of_result ||
-                           (skip == Skip::real_part_of_left && std::is_floating_point_v<Entry>);
+  constexpr bool is_pure = skip == Skip::real_part_of_left && std::is_floating_point_v<Entry>;
   constexpr int widest = is_pure ? tile_width * 3 / 2 : tile_width;
   if (left.columns == 0 && into == Into::assign) out.clear();
   for (Index p = 0; p < left.columns; p += tile_depth) {
     const Index depth = std::min(tile_depth, left.columns - p);
-    const Into how = p > 0 && into == Into::assign ? Into::add : into;
+    const Into how = p > 0 ? continued(into) : into;
     for (Index first = 0; first < out.columns; first += strip) {
       for (Index b = 0; b < out.blocks(); ++b) {
         for_tiles<widest>(first, std::min(out.columns, first + strip), [&](auto width, Index j) {
@@ -110,7 +112,7 @@ void multiply_blocks(Strided<T> left, Matrix<Entry> right, Panel<T> out, Into in
       read_block(source.block_range(b, b + 1), piece.block_range(b, b + 1));
     }
     const Matrix<Entry> rows = right.part(p, 0, piece.columns, right.columns);
-    const Into how = p > 0 && into == Into::assign ? Into::add : into;
+    const Into how = p > 0 ? continued(into) : into;
     left.is_pure() ? multiply_blocks<Skip::real_part_of_left>(piece, rows, out, how)
                    : multiply_blocks(piece, rows, out, how);
   }
@@ -124,40 +126,22 @@ void multiply(Strided<T> left, Matrix<Entry> right, Panel<T> out, Into into = In
       });
 }
 
-template <class T>
-OwnedPanel<T> product(Strided<T> left, Matrix<Quaternion<T>> right) {
-  OwnedPanel<T> result(left.rows, right.columns);
-  multiply(left, right, result);
-  return result;
-}
-
-// Calls take(piece, first_block, first_column) on pieces of P M, which is never formed whole.
-template <Skip skip = Skip::nothing, class T, class F>
-void for_product_pieces(Panel<T> left, Matrix<Quaternion<T>> right, const F& take) {
-  constexpr Index width = 32;
-  for_ranges(left.blocks(), left.columns * right.columns, blocks_together,
-             [&](Index begin, Index end) {
-               const Panel<T> rows = left.block_range(begin, end);
-               OwnedPanel<T> buffer(rows.rows, std::min(width, right.columns));
-               for (Index j = 0; j < right.columns; j += width) {
-                 const Panel<T> piece = buffer.column_range(0, std::min(width, right.columns - j));
-                 multiply_blocks<skip>(rows, right.part(0, j, right.rows, piece.columns), piece,
-                                       Into::assign);
-                 take(piece, begin, j);
-               }
-             });
-}
-
+// P M is never formed whole.
 template <class T>
 void write_product(Panel<T> left, Matrix<Quaternion<T>> right, Strided<T> out) {
-  const auto take = [&](Panel<T> piece, Index first, Index j) {
-    const Strided<T> columns = out.column_range(j, j + piece.columns);
-    for (Index b = 0; b < piece.blocks(); ++b) {
-      write_block(piece.block_range(b, b + 1), columns.block_range(first + b, first + b + 1));
+  constexpr Index width = 32;
+  const Index work = left.columns * right.columns;
+  for_ranges(left.blocks(), work, blocks_together, [&](Index begin, Index end) {
+    const Panel<T> rows = left.block_range(begin, end);
+    OwnedPanel<T> buffer(rows.rows, std::min(width, right.columns));
+    for (Index j = 0; j < right.columns; j += width) {
+      const Strided<T> place = out.block_range(begin, end).column_range(j, j + width);
+      const Panel<T> piece = buffer.column_range(0, place.columns);
+      multiply_blocks(rows, right.part(0, j, right.rows, piece.columns), piece, Into::assign);
+      for (Index b = 0; b < piece.blocks(); ++b)
+        write_block(piece.block_range(b, b + 1), place.block_range(b, b + 1));
     }
-  };
-  out.is_pure() ? for_product_pieces<Skip::real_part_of_result>(left, right, take)
-                : for_product_pieces(left, right, take);
+  });
 }
 
 // dots[j] = vᴴ panel[:, j], over the rows of v.

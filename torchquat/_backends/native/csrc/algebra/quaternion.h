@@ -57,20 +57,18 @@ TORCHQUAT_INLINE Quaternion<T> operator*(const Quaternion<T>& p, const Quaternio
 }
 
 // Images are pure, which spares their products a quarter of the work.
-enum class Skip { nothing, real_part_of_left, real_part_of_result };
+enum class Skip { nothing, real_part_of_left };
 
 // sum + p q, in an order that makes each term one fused multiply-add.
 template <Skip skip = Skip::nothing, class T, class U>
 TORCHQUAT_INLINE Quaternion<T> add_product(Quaternion<T> sum, const Quaternion<T>& p,
                                            const Quaternion<U>& q) {
-  const T unwanted = sum.w;
   if (skip != Skip::real_part_of_left) {
     sum = {sum.w + p.w * q.w, sum.x + p.w * q.x, sum.y + p.w * q.y, sum.z + p.w * q.z};
   }
   sum = {sum.w - p.x * q.x, sum.x + p.x * q.w, sum.y - p.x * q.z, sum.z + p.x * q.y};
   sum = {sum.w - p.y * q.y, sum.x + p.y * q.z, sum.y + p.y * q.w, sum.z - p.y * q.x};
   sum = {sum.w - p.z * q.z, sum.x - p.z * q.y, sum.y + p.z * q.x, sum.z + p.z * q.w};
-  if (skip == Skip::real_part_of_result) sum.w = unwanted;
   return sum;
 }
 

@@ -7,13 +7,11 @@ namespace torchquat {
 
 // Spread evenly over (-1/2, 1/2).
 template <class T>
-TORCHQUAT_INLINE T centred_hash(Index position) {
-  std::uint32_t x = std::uint32_t(position + 1);
-  for (const std::uint32_t multiplier : {0x21F0AAADu, 0x735A2D97u, 0x45D9F3Bu}) {
-    x *= multiplier;
-    x ^= x >> 15;
-  }
-  return (T(std::int32_t(x >> 9)) + T(0.5)) / T(1 << 23) - T(0.5);
+TORCHQUAT_INLINE T centred_hash(std::uint32_t position) {
+  std::uint32_t x = (position + 1) * 0x21F0AAADu;
+  x = (x ^ x >> 15) * 0x735A2D97u;
+  x = (x ^ x >> 15) * 0x45D9F3Bu;
+  return (T(std::int32_t((x ^ x >> 15) >> 9)) + T(0.5)) / T(1 << 23) - T(0.5);
 }
 
 // `count` real random combinations of the columns. Row norms are kept in expectation.
@@ -27,8 +25,9 @@ OwnedPanel<T> sketch_columns(Strided<T> a, Index count) {
     const Strided<T> part = a.column_range(first, first + chunk);
     for (Index j = 0; j < count; ++j) {
       T* const column = &weights(0, j);
-      const Index offset = j * a.columns + first, height = part.columns;
-      for (Index i = 0; i < height; ++i) column[i] = centred_hash<T>(offset + i) * spread;
+      const std::uint32_t offset = j * a.columns + first;
+      const int height = part.columns;
+      for (int i = 0; i < height; ++i) column[i] = centred_hash<T>(offset + i) * spread;
     }
     multiply(part, weights.part(0, 0, part.columns, count), mixed,
              first ? Into::add : Into::assign);

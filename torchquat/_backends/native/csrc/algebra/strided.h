@@ -58,6 +58,8 @@ struct Strided {
     return data + i * row_stride + j * column_stride + (c - first_component) * component_stride;
   }
 
+  T factor_of(int c) const { return c == 0 ? factor : factor * vector_sign; }
+
   template <class V>
   TORCHQUAT_INLINE Quaternion<V> converted(const Quaternion<V>& q) const {
     const T signed_factor = factor * vector_sign;
@@ -77,16 +79,22 @@ struct Strided {
     *address(i, j, 3) = q.z;
   }
 
-  // The top of a column. Hardware doesn't foresee steps as long as the row of an image.
-  TORCHQUAT_INLINE void prefetch(Index j) const {
-    if (j >= columns) return;
-    for (int c = first_component; c < 4; ++c) __builtin_prefetch(address(rows - 1, j, c));
-  }
-
   bool is_interleaved_along(Index stride) const {
     return stride == 4 && component_stride == 1 && !is_pure();
   }
 };
+
+// The transpose of a square whose rows lie `stride` apart. Those past `count` are zero.
+template <class T>
+TORCHQUAT_INLINE void load_transposed(const T* row, Index stride, Index count,
+                                      Vector<T> (&square)[lanes<T>]) {
+  TORCHQUAT_UNROLL
+  for (int i = 0; i < lanes<T>; ++i) {
+    square[i] = i < count ? load(row) : Vector<T>();
+    if (i + 1 < count) row += stride;
+  }
+  transpose(square);
+}
 
 // Fills one block of `panel`. Each layout has its own way, and what that leaves goes one by one.
 template <class T>
@@ -94,47 +102,40 @@ void read_block(const Strided<T> a, const Panel<T> panel) {
   constexpr int n = lanes<T>;
   Index j = 0;
   Vector<T> square[n];
-  const auto read_square = [&](const T* corner) __attribute__((always_inline)) {
-    if (a.rows == n) {
-      TORCHQUAT_UNROLL
-      for (int i = 0; i < n; ++i) square[i] = load(corner + i * a.row_stride);
-    } else {
-      for (int i = 0; i < n; ++i)
-        square[i] = i < a.rows ? load(corner + i * a.row_stride) : Vector<T>();
-    }
-    transpose(square);
-  };
-  if (a.rows == n && a.row_stride == 1) {
+  if (a.row_stride == 1) {
     for (; j < a.columns; ++j) {
-      a.prefetch(j + 8);
-      const auto plane = [&](int c) { return load(a.address(0, j, c)); };
+      const auto plane = [&](int c) __attribute__((always_inline)) {
+        return gather<T>(a.address(0, j, c), 1, a.rows);
+      };
       panel(0, j) =
           a.converted(Pack<T>{a.is_pure() ? Vector<T>() : plane(0), plane(1), plane(2), plane(3)});
     }
   } else if (a.rows == n && a.is_interleaved_along(a.row_stride)) {
     for (; j < a.columns; ++j) panel(0, j) = a.converted(load_pack(a.address(0, j, 0)));
   } else if (n >= 4 && a.is_interleaved_along(a.column_stride)) {
-    while (j + n / 4 <= a.columns) {
-      read_square(a.address(0, j, 0));
+    while (j < a.columns && n / 4 <= a.columns) {
+      j = std::min(j, a.columns - n / 4);  // the last square overlaps the one before
+      load_transposed(a.address(0, j, 0), a.row_stride, a.rows, square);
       TORCHQUAT_UNROLL
       for (int t = 0; t + 3 < n; t += 4) {
         panel(0, j++) =
             a.converted(Pack<T>{square[t], square[t + 1], square[t + 2], square[t + 3]});
       }
     }
-  } else if (a.column_stride == 1) {
-    for (; j + n <= a.columns; j += n) {
+  } else if (a.column_stride == 1 && a.columns >= n) {
+    for (; j < a.columns; j += n) {
+      j = std::min(j, a.columns - n);
       for (int t = 0; t < n && a.is_pure(); ++t) panel(0, j + t).w = Vector<T>();
       for (int c = a.first_component; c < 4; ++c) {
-        read_square(a.address(0, j, c));
-        const T factor = c == 0 ? a.factor : a.factor * a.vector_sign;
+        load_transposed(a.address(0, j, c), a.row_stride, a.rows, square);
+        Vector<T>* to = &panel(0, j).w + c;
         TORCHQUAT_UNROLL
-        for (int t = 0; t < n; ++t) panel(0, j + t)[c] = square[t] * factor;
+        for (int t = 0; t < n; ++t) to[4 * t * panel.column_stride] = square[t] * a.factor_of(c);
       }
     }
   }
   for (; j < a.columns; ++j) {
-    const auto plane = [&](int c) { return gather(a.address(0, j, c), a.row_stride, a.rows); };
+    const auto plane = [&](int c) { return gather<T>(a.address(0, j, c), a.row_stride, a.rows); };
     panel(0, j) =
         a.converted(Pack<T>{a.is_pure() ? Vector<T>() : plane(0), plane(1), plane(2), plane(3)});
   }
@@ -144,19 +145,19 @@ template <class T>
 void write_block(const Panel<T> panel, const Strided<T> a) {
   constexpr int n = lanes<T>;
   Index j = 0;
-  if (a.rows == n && a.row_stride == 1) {
+  if (a.row_stride == 1) {
     for (; j < a.columns; ++j) {
-      a.prefetch(j + 8);
       Pack<T> pack = a.converted(panel(0, j));
       TORCHQUAT_UNROLL
       for (int c = 0; c < 4; ++c) {
-        if (c >= a.first_component) store(pack[c], a.address(0, j, c));
+        if (c >= a.first_component) scatter(pack[c], a.address(0, j, c), 1, a.rows);
       }
     }
   } else if (a.rows == n && a.is_interleaved_along(a.row_stride)) {
     for (; j < a.columns; ++j) store_pack(a.converted(panel(0, j)), a.address(0, j, 0));
   } else if (n >= 4 && a.is_interleaved_along(a.column_stride)) {
-    for (; j + n / 4 <= a.columns; j += n / 4) {
+    for (; j < a.columns && n / 4 <= a.columns; j += n / 4) {
+      j = std::min(j, a.columns - n / 4);
       Vector<T> square[n] = {};
       TORCHQUAT_UNROLL
       for (int t = 0; t < n; ++t) square[t] = a.converted(panel(0, j + t / 4))[t % 4];
@@ -166,11 +167,8 @@ void write_block(const Panel<T> panel, const Strided<T> a) {
   }
   for (; j < a.columns; ++j) {
     Pack<T> pack = a.converted(panel(0, j));
-    for (int c = a.first_component; c < 4; ++c) {
-      T* const numbers = a.address(0, j, c);
-      const Vector<T>& plane = pack[c];
-      for (Index i = 0; i < a.rows; ++i) numbers[i * a.row_stride] = plane[i];
-    }
+    for (int c = a.first_component; c < 4; ++c)
+      scatter(pack[c], a.address(0, j, c), a.row_stride, a.rows);
   }
 }
 
@@ -246,15 +244,29 @@ template <class T, class Stored>
 void read_columns(Strided<Stored> a, const Indices& columns, Panel<T> panel) {
   for_each(panel.blocks(), 4 * panel.columns, [&](Index b) {
     const Strided<Stored> block = a.row_range(b * lanes<T>, (b + 1) * lanes<T>);
-    for (Index j = 0; j < panel.columns; ++j) {
-      if constexpr (std::is_same_v<T, Stored>) {
-        read_block(block.column_range(columns[j], columns[j] + 1),
-                   panel.block_range(b, b + 1).column(j));
-      } else {
-        panel(b, j) = Pack<T>();
-        for (Index i = 0; i < block.rows; ++i) {
-          const Quaternion<Stored> q = block.get(i, columns[j]);
-          set_lane(panel(b, j), i, {q.w, q.x, q.y, q.z});
+    for (Index j = 0; j < panel.columns && block.is_pure(); ++j) panel(b, j).w = Vector<T>();
+    for (int c = block.first_component; c < 4; ++c) {
+      const T factor = block.factor_of(c);
+      for (Index j = 0; j < panel.columns; ++j)
+        panel(b, j)[c] =
+            gather<T>(block.address(0, columns[j], c), block.row_stride, block.rows) * factor;
+    }
+  });
+}
+
+// out[:, columns] += update. Indices may repeat.
+template <class T>
+void add_to_columns(Panel<T> update, const Indices& columns, Strided<T> out) {
+  for_each(update.blocks(), 4 * update.columns, [&](Index b) {
+    const Strided<T> block = out.block_range(b, b + 1);
+    for (int c = block.first_component; c < 4; ++c) {
+      for (Index j = 0; j < update.columns; ++j) {
+        const Vector<T> change = update(b, j)[c] * block.factor_of(c);
+        T* const numbers = block.address(0, columns[j], c);
+        if (block.row_stride == 1) {
+          scatter(gather<T>(numbers, 1, block.rows) + change, numbers, 1, block.rows);
+        } else {
+          for (Index i = 0; i < block.rows; ++i) numbers[i * block.row_stride] += change[i];
         }
       }
     }

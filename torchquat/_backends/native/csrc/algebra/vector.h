@@ -1,6 +1,10 @@
 // The machine's vectors, through the compiler's own types. No other file knows their width.
 #pragma once
 
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
 #include <cmath>
 #include <cstring>
 #include <limits>
@@ -75,20 +79,34 @@ TORCHQUAT_INLINE void store_converted(V v, T* numbers) {
   std::memcpy(numbers, &converted, sizeof converted);
 }
 
-template <class T, int... i>
-TORCHQUAT_INLINE Vector<T> gather(const T* numbers, Index stride,
+template <class T, class Stored, int... i>
+TORCHQUAT_INLINE Vector<T> gather(const Stored* numbers, Index stride, Index count,
                                   std::integer_sequence<int, i...>) {
-  return Vector<T>{numbers[i * stride]...};
+  if (count < lanes<T>) return Vector<T>{(i < count ? numbers[i * stride] : 0)...};
+  return stride == 1 ? Vector<T>{numbers[i]...} : Vector<T>{numbers[i * stride]...};
 }
 
 // The first `count` lanes from numbers that lie `stride` apart, and zeros after them.
+template <class T, class Stored>
+TORCHQUAT_INLINE Vector<T> gather(const Stored* numbers, Index stride, Index count) {
+#if defined(__AVX512F__)
+  if constexpr (std::is_same_v<T, float> && std::is_same_v<Stored, float>) {
+    if (stride == 1) return _mm512_maskz_loadu_ps((1 << count) - 1, numbers);
+  }
+#endif
+  return gather<T>(numbers, stride, count, std::make_integer_sequence<int, lanes<T>>());
+}
+
+// The first `count` lanes to numbers that lie `stride` apart.
 template <class T>
-TORCHQUAT_INLINE Vector<T> gather(const T* numbers, Index stride, Index count) {
-  if (count == lanes<T>)
-    return gather(numbers, stride, std::make_integer_sequence<int, lanes<T>>());
-  Vector<T> v{};
-  for (Index i = 0; i < count; ++i) v[i] = numbers[i * stride];
-  return v;
+TORCHQUAT_INLINE void scatter(Vector<T> v, T* numbers, Index stride, Index count) {
+  if (stride == 1 && count == lanes<T>) return store(v, numbers);
+#if defined(__AVX512F__)
+  if constexpr (std::is_same_v<T, float>) {
+    if (stride == 1) return _mm512_mask_storeu_ps(numbers, (1 << count) - 1, v);
+  }
+#endif
+  for (Index i = 0; i < count; ++i) numbers[i * stride] = v[i];
 }
 
 // Lane i of the result is lane Pattern::source(i, lanes) of a and b laid end to end.
@@ -137,6 +155,19 @@ TORCHQUAT_INLINE void transpose(V (&square)[n]) {
     square[i + length] = shuffle<ZipRuns<length, 1>>(upper, lower);
   }
   if constexpr (2 * length < n) transpose<2 * length>(square);
+}
+
+// Lane i of the result is the sum over square[i], which is overwritten.
+template <int length = 1, class V, int n>
+TORCHQUAT_INLINE V lane_sums(V (&square)[n]) {
+  TORCHQUAT_UNROLL
+  for (int i = 0; i < n; i += 2 * length) {
+    const V upper = square[i], lower = square[i + length];
+    square[i] =
+        shuffle<ZipRuns<length, 0>>(upper, lower) + shuffle<ZipRuns<length, 1>>(upper, lower);
+  }
+  if constexpr (2 * length < n) return lane_sums<2 * length>(square);
+  return square[0];
 }
 
 // Combines neighbouring lanes until the first `kept` hold a group's result each.

@@ -37,22 +37,23 @@ bool forward(Strided<T> image, T scale, const Selection& at, Strided<T> out, Sta
 TORCHQUAT_EXPORT Status approximate(const Caller& caller, const Array& images, const Array& scales,
                                     const Array& rows, const Array& columns, Index cross,
                                     const Array& kept, const Array& unchanged, const Array& out) {
-  return run_batch(caller, images, 2 * rows.size[1], [&](auto zero, Index item) {
-    using T = decltype(zero);
-    const T scale = *scales.item<T>(item);
-    const Strided<T> image(images, item), target(out, item);
-    const Selection at{rows.read_indices(item), columns.read_indices(item)};
-    const Stack<T> stack{{kept, item}};
-    bool& is_identity = *unchanged.item<bool>(item);
-    is_identity = false;
-    if (std::isnan(scale)) {
-      fill(target, scale);
-      fill(stack.matrix, scale);
-      return;
-    }
-    is_identity = cross ? forward<Interpolation<T>>(image, scale, at, target, stack)
-                        : forward<Projection<T>>(image, scale, at, target, stack);
-  });
+  return run_batch(
+      caller, images, {2 * rows.size[1], setup_of_an_image}, [&](auto zero, Index item) {
+        using T = decltype(zero);
+        const T scale = *scales.item<T>(item);
+        const Strided<T> image(images, item), target(out, item);
+        const Selection at{rows.read_indices(item), columns.read_indices(item)};
+        const Stack<T> stack{{kept, item}};
+        bool& is_identity = *unchanged.item<bool>(item);
+        is_identity = false;
+        if (std::isnan(scale)) {
+          fill(target, scale);
+          fill(stack.matrix, scale);
+          return;
+        }
+        is_identity = cross ? forward<Interpolation<T>>(image, scale, at, target, stack)
+                            : forward<Projection<T>>(image, scale, at, target, stack);
+      });
 }
 
 TORCHQUAT_EXPORT Status approximation_gradient(const Caller& caller, const Array& grads,
@@ -60,16 +61,17 @@ TORCHQUAT_EXPORT Status approximation_gradient(const Caller& caller, const Array
                                                const Array& rows, const Array& columns, Index cross,
                                                const Array& kept, const Array& unchanged,
                                                const Array& out) {
-  return run_batch(caller, images, 4 * rows.size[1], [&](auto zero, Index item) {
-    using T = decltype(zero);
-    const T scale = *scales.item<T>(item);
-    const Strided<T> grad(grads, item), target(out, item);
-    if (std::isnan(scale)) return fill(target, scale);
-    if (*unchanged.item<bool>(item)) return copy(grad.adjoint(), target.adjoint());
-    const Selection at{rows.read_indices(item), columns.read_indices(item)};
-    const auto backward = cross ? Interpolation<T>::backward : Projection<T>::backward;
-    backward(Strided<T>(images, item).times(1 / scale), grad, at, {{kept, item}}, target);
-  });
+  return run_batch(
+      caller, images, {4 * rows.size[1], setup_of_an_image}, [&](auto zero, Index item) {
+        using T = decltype(zero);
+        const T scale = *scales.item<T>(item);
+        const Strided<T> grad(grads, item), target(out, item);
+        if (std::isnan(scale)) return fill(target, scale);
+        if (*unchanged.item<bool>(item)) return copy(grad.adjoint(), target.adjoint());
+        const Selection at{rows.read_indices(item), columns.read_indices(item)};
+        const auto backward = cross ? Interpolation<T>::backward : Projection<T>::backward;
+        backward(Strided<T>(images, item).times(1 / scale), grad, at, {{kept, item}}, target);
+      });
 }
 
 }  // namespace torchquat

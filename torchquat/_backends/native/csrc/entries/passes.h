@@ -63,14 +63,9 @@ std::vector<T> reciprocals(const T* numbers, Index count) {
 
 template <class Work, class T>
 SharedFactor<Work> shared_factor(Strided<T> m) {
-  Entries<Work> entries(m.rows, m.columns);
-  for (Index j = 0; j < m.columns; ++j) {
-    for (Index i = 0; i < m.rows; ++i) {
-      const Quaternion<T> q = m.get(i, j);
-      entries(i, j) = {Work(q.w), Work(q.x), Work(q.y), Work(q.z)};
-    }
-  }
-  return SharedFactor<Work>(entries);
+  OwnedPanel<Work> panel(m.rows, m.columns);
+  convert<T, Work>(read(m), panel);
+  return SharedFactor<Work>(panel);
 }
 
 // The largest squared modulus of each row, or its squared norm. NaN counts as infinite.
@@ -115,8 +110,9 @@ void multiply_in(const Array& a, const WeightedRows<T>& rows, const T* scales, S
         const Array copied{numbers.get(), sizeof(Work), {1, count, k, 4}, {0, 4 * k, 4, 1}};
         read_block(Strided<Work>(copied, 0), x.block_range(b, b + 1));
       }
-      one.multiply(filled(x), y, rows.memory(bottom, bottom + height));
-      if (two.columns) two.multiply(filled(y), z);
+      one.multiply_strip(filled(x), 0, y, Into::assign, eight,
+                         rows.memory(bottom, bottom + height));
+      if (two.columns) two.multiply_strip(filled(y), 0, z, Into::assign, eight);
       const Panel<Work> result = filled(two.columns ? z : y);
       write_sizes(result, by_largest, sizes + top);
       if constexpr (std::is_same_v<Work, T>) {

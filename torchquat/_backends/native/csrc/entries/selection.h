@@ -31,7 +31,7 @@ template <class F>
 Status select_in_source(const Caller& caller, const Array& entries, const Array& scales,
                         const Array& rows, const Array& columns, const F& choose) {
   const Index rank = rows.size[1];
-  return run_batch(caller, entries, 10 * rank, [&](auto zero, Index item) {
+  return run_batch(caller, entries, {10 * rank, setup_of_an_image}, [&](auto zero, Index item) {
     using T = decltype(zero);
     const T scale = *scales.item<T>(item);
     Selection found;

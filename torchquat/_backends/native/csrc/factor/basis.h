@@ -71,12 +71,4 @@ class Basis {
   OwnedPanel<T> stack_;
 };
 
-template <class T>
-Basis<T> column_basis(Strided<T> a, const Indices& columns) {
-  Basis<T> basis(a.rows, columns.size());
-  read_columns(a, columns, basis.q());
-  basis.orthonormalize(/*damped=*/true);
-  return basis;
-}
-
 }  // namespace torchquat

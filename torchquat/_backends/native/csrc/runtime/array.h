@@ -65,10 +65,20 @@ Status run_typed(const Caller& caller, const Array& array, const F& body) {
   return run_call(caller, [&] { array.element_bytes == 4 ? body(float()) : body(double()); });
 }
 
-// Calls body(zero, item) for each of a batch of matrices, which takes about `steps` passes.
+// About what one matrix takes: passes over it, and work that doesn't grow with it.
+struct Effort {
+  Index passes, setup;
+  Effort(Index passes, Index setup = 20) : passes(passes), setup(setup) {}
+};
+
+// A search or a pass of the layer has dozens of steps, however small the image.
+constexpr Index setup_of_an_image = 3000;
+
+// Calls body(zero, item) for each of a batch of matrices.
 template <class F>
-Status run_batch(const Caller& caller, const Array& matrices, Index steps, const F& body) {
-  const double work = 20 + double(matrices.size[1] / 8 + 1) * matrices.size[2] * steps;
+Status run_batch(const Caller& caller, const Array& matrices, Effort effort, const F& body) {
+  const double work =
+      effort.setup + double(matrices.size[1] / 8 + 1) * matrices.size[2] * effort.passes;
   return run_typed(caller, matrices, [&](auto zero) {
     for_items(matrices.size[0], Index(std::min(work, 1e12)), [&](Index i) { body(zero, i); });
   });

@@ -3,17 +3,18 @@
 
 #include <sys/mman.h>
 
-#include <cstdlib>
 #include <memory>
 #include <new>
 
 #include "runtime/call.h"
+#include "runtime/spare_memory.h"
 
 namespace torchquat {
 
 struct Free {
   void* allocation = nullptr;
-  void operator()(void*) const { std::free(allocation); }
+  std::size_t bytes = 0;
+  void operator()(void*) const { spare_memory().give_back(allocation, bytes); }
 };
 
 template <class E>
@@ -28,7 +29,7 @@ Buffer<E> allocate(Index rows, Index columns = 1) {
       __builtin_mul_overflow(bytes, sizeof(E), &bytes) || bytes > PTRDIFF_MAX - alignment) {
     throw std::bad_alloc();
   }
-  char* const memory = static_cast<char*>(std::malloc(bytes + alignment));
+  char* const memory = static_cast<char*>(spare_memory().take(bytes + alignment));
   if (!memory) throw std::bad_alloc();
   const auto aligned = [memory](std::size_t to) {
     return memory + -reinterpret_cast<std::uintptr_t>(memory) % to;
@@ -38,7 +39,7 @@ Buffer<E> allocate(Index rows, Index columns = 1) {
   // Faulting in small pages can outlast the arithmetic that fills them.
   if (bytes >= large) madvise(aligned(page), bytes - page, MADV_HUGEPAGE);
 #endif
-  return Buffer<E>(reinterpret_cast<E*>(aligned(alignment)), Free{memory});
+  return Buffer<E>(reinterpret_cast<E*>(aligned(alignment)), Free{memory, bytes + alignment});
 }
 
 }  // namespace torchquat

@@ -7,6 +7,8 @@
 #include <stdexcept>
 #include <thread>
 
+#include "runtime/spare_memory.h"
+
 namespace torchquat {
 
 // What the process lends us, so that we need neither Python's headers nor a pool of our own.
@@ -46,6 +48,7 @@ struct Role {
   Call* call;
   bool is_caller;
   bool in_team;
+  SpareMemory* memory = nullptr;
 };
 
 thread_local Role role;
@@ -55,7 +58,9 @@ struct Stopped {};
 // Restores the role afterwards, since a signal handler may start a call within ours.
 void play(Role part, Callback<> body) {
   const Role before = role;
+  SpareMemory memory;
   role = part;
+  role.memory = &memory;
   try {
     body();
   } catch (const Stopped&) {
@@ -142,6 +147,8 @@ Status run_call(const Caller& caller, Callback<> body) {
   host.acquire_gil(call.python_thread);
   return call.status;
 }
+
+SpareMemory& spare_memory() { return *role.memory; }
 
 Index available_threads() {
   return role.in_team || !host.run_on_pool ? 1 : role.call->caller.threads;

@@ -1,80 +1,46 @@
 // Greedy selection on real Gram matrices, and one round of exchanges, as in select/gram.py.
 #pragma once
 
+#include "algebra/real_gram.h"
 #include "select/safeguard.h"
 
 namespace torchquat {
 
-// A tile of Re(X Xᴴ): so many blocks of `left` by so many rows of `right`, from its `lane` on.
-template <int height, int width, class T>
-void write_gram_tile(Panel<T> left, Panel<T> right, int lane, bool is_pure, Matrix<Vector<T>> out) {
-  Vector<T> sums[height * width];
-  TORCHQUAT_UNROLL
-  for (int i = 0; i < height * width; ++i) sums[i] = Vector<T>();
-  const auto numbers = [](Panel<T> x) { return reinterpret_cast<const T*>(x.data); };
-  const Index block_step = 4 * lanes<T> * left.block_stride;
-  for (Index p = is_pure; p < 4 * left.columns; p += 1 + (is_pure && p % 4 == 3)) {
-    const T *const tall = numbers(left) + p * lanes<T>, *const wide =
-                                                            numbers(right) + p * lanes<T> + lane;
-    TORCHQUAT_UNROLL
-    for (int i = 0; i < height * width; ++i)
-      sums[i] += load(tall + i % height * block_step) * wide[i / height];
-  }
-  TORCHQUAT_UNROLL
-  for (int i = 0; i < height * width; ++i) out(lane + i / height, i % height) = sums[i];
-}
-
-// One block of the rows of Re(X Xᴴ) from the diagonal on, and its mirror image. X lies by blocks.
-template <class T>
-void write_gram_rows(Panel<T> x, bool is_pure, Index b, Matrix<Vector<T>> out) {
-  constexpr int width = std::min(lanes<T>, vector_registers / 4);
-  for_tiles<3>(b, x.blocks(), [&](auto height, Index first) {
-    for (int lane = 0; lane < lanes<T>; lane += width) {
-      write_gram_tile<height, width>(x.block_range(first, first + height), x.block_range(b, b + 1),
-                                     lane, is_pure,
-                                     out.part(b * lanes<T>, first, lanes<T>, height));
-    }
-  });
-  for (Index other = b + 1; other < x.blocks(); ++other) {
-    Vector<T> square[lanes<T>];
-    std::copy_n(&out(b * lanes<T>, other), lanes<T>, square);
-    transpose(square);
-    std::copy_n(square, lanes<T>, &out(other * lanes<T>, b));
-  }
-}
-
 // G under the sweep operator, which takes a row in or out by an update of rank one. Among the free
-// rows it is the Gram matrix of what the picked rows leave unexplained.
+// rows it is the Gram matrix of what the picked rows leave unexplained. The operator would also
+// divide the pivot's row and column; here they stay as they are, and `scales_` has their factor.
 template <class T>
 class SweptGram {
  public:
   SweptGram(Panel<T> x, bool is_pure, Index excluded, T explained)
-      : size_(x.rows),
-        matrix_(x.blocks() * lanes<T>, x.blocks()),
-        is_free_(size_),
-        diagonal_(size_),
-        floors_(size_),
-        gains_(size_) {
-    for_each(x.blocks(), x.rows * x.columns / 8,
-             [&](Index b) { write_gram_rows(x, is_pure, b, matrix_); });
-    for (Index i = 0; i < size_; ++i) {
-      is_free_.set(i, i != excluded);
-      diagonal_.set(i, matrix_(i, i / lanes<T>)[i % lanes<T>]);
-      floors_.set(i, std::max(diagonal_.get(i) * explained, std::sqrt(negligible<T>)));
+      : matrix_(real_gram(x, is_pure)),
+        scales_(x.rows, 1),
+        weights_(x.rows),
+        diagonal_(x.rows),
+        floors_(x.rows),
+        gains_(x.rows),
+        energies_(matrix_.blocks, matrix_.blocks),
+        pending_{{Scores<T>(x.rows)}, {Scores<T>(x.rows)}} {
+    for (Index i = 0; i < x.rows; ++i) {
+      weights_.set(i, i != excluded);
+      diagonal_.set(i, matrix_.diagonal(i));
+      floors_.set(i, std::max(matrix_.diagonal(i) * explained, std::sqrt(negligible<T>)));
     }
   }
 
   // -1 if every row is explained.
   Index take_best() {
-    update_and_measure();
+    for_each(matrix_.blocks, matrix_.blocks * lanes<T> / 6, [&](Index b) { update_squares(b); });
+    for (Index b = 0; b < matrix_.blocks; ++b) measure(b);
+    pending_[0].factor = pending_[1].factor = 0;
     const Index row = gains_.best();
     if (!(gains_.get(row) > 0)) return -1;
-    sweep(row, -1);
+    sweep(row, false);
     return row;
   }
 
   Index exchange(Index row) {
-    if (row >= 0) sweep(row, 1);
+    if (row >= 0) sweep(row, true);
     return take_best();
   }
 
@@ -85,58 +51,65 @@ class SweptGram {
     T factor = 0;
   };
 
-  void sweep(Index row, T sign) {
-    Update& next = pending_[sign > 0];
-    Update& earlier = pending_[sign < 0];
-    const T weight = earlier.factor * earlier.u.get(row);
-    for (Index b = 0; b < matrix_.columns; ++b)
-      next.u.block(b) = std::exchange(matrix_(row, b), Vector<T>()) - earlier.u.block(b) * weight;
-    for (Index i = 0; i < size_; ++i) matrix_(i, row / lanes<T>)[row % lanes<T>] = 0;
-    next.factor = 1 / next.u.get(row);
-    next.u.set(row, sign);
-    earlier.u.set(row, 0);
-    diagonal_.set(row, 0);
-    is_free_.set(row, sign > 0);
+  void sweep(Index row, bool frees) {
+    Update& next = pending_[frees];
+    const Update& earlier = pending_[!frees];
+    const T along = earlier.factor * earlier.u.get(row);
+    for (Index b = 0; b < matrix_.blocks; ++b)
+      next.u.block(b) = matrix_.block_of_row(row, b) - earlier.u.block(b) * along;
+    const T pivot = diagonal_.get(row) - along * earlier.u.get(row);
+    next.u.set(row, 0);
+    next.factor = 1 / pivot;
+    diagonal_.set(row, matrix_.diagonal(row) = diagonal_.get(row) - 2 * pivot);
+    scales_[row] = next.factor / scales_[row];
+    weights_.set(row, frees ? scales_[row] * scales_[row] : 0);
   }
 
-  void update_and_measure() {
-    const auto numbers = [](const Scores<T>& x) { return reinterpret_cast<const T*>(&x.block(0)); };
-    const T *const u = numbers(pending_[0].u), *const v = numbers(pending_[1].u),
-                   *const is_free = numbers(is_free_);
-    for_ranges(matrix_.columns, size_ / 4, 4, [&](Index begin, Index end) {
-      for_tiles<4>(begin, end, [&](auto blocks, Index first) {
-        constexpr int height = blocks;
-        Vector<T> along_u[height], along_v[height], energy[height] = {};
-        for (int b = 0; b < height; ++b) {
-          along_u[b] = pending_[0].u.block(first + b) * pending_[0].factor;
-          along_v[b] = pending_[1].u.block(first + b) * pending_[1].factor;
-        }
-        const Matrix<Vector<T>> tile = matrix_.part(0, first, size_, height);
-        for (Index i = 0; i < tile.rows; ++i) {
-          const T u_i = u[i], v_i = v[i], counts = is_free[i];
-          TORCHQUAT_UNROLL
-          for (int b = 0; b < height; ++b) {
-            const Vector<T> entries = tile(i, b) - along_u[b] * u_i - along_v[b] * v_i;
-            tile(i, b) = entries;
-            energy[b] += entries * counts * entries;
-          }
-        }
-        for (int b = 0; b < height; ++b) {
-          const Index at = first + b;
-          const Vector<T> left = diagonal_.block(at) -=
-              along_u[b] * pending_[0].u.block(at) + along_v[b] * pending_[1].u.block(at);
-          const auto is_open = (is_free_.block(at) > 0) & (left > floors_.block(at));
-          gains_.block(at) = is_open ? energy[b] / left : Vector<T>();
-        }
-      });
-    });
-    pending_[0].factor = pending_[1].factor = 0;
+  // Makes the pending updates in one row of squares. Each square adds to the energies of its
+  // columns, and as its own mirror image to those of its rows.
+  void update_squares(Index down) {
+    constexpr int n = lanes<T>;
+    T u[n], v[n], weights[n];
+    store(pending_[0].u.block(down), u);
+    store(pending_[1].u.block(down), v);
+    store(weights_.block(down), weights);
+    Vector<T> of_rows[n];
+    TORCHQUAT_UNROLL
+    for (int i = 0; i < n; ++i) of_rows[i] = Vector<T>();
+    for (Index b = 0; b <= down; ++b) {
+      Vector<T>* const square = matrix_.square(down, b);
+      const Vector<T> along_u = pending_[0].u.block(b) * pending_[0].factor,
+                      along_v = pending_[1].u.block(b) * pending_[1].factor,
+                      column_weights = weights_.block(b);
+      Vector<T> even{}, odd{};
+      TORCHQUAT_UNROLL
+      for (int i = 0; i < n; ++i) {
+        const Vector<T> entries = square[i] - along_u * u[i] - along_v * v[i];
+        const Vector<T> squared = entries * entries;
+        square[i] = entries;
+        (i % 2 ? odd : even) += squared * weights[i];
+        of_rows[i] += squared * column_weights;
+      }
+      energies_(down, b) = even + odd;
+    }
+    energies_(down, down) = lane_sums(of_rows);
   }
 
-  Index size_;
-  OwnedMatrix<Vector<T>> matrix_;  // (i, b) is a block of row i
-  Scores<T> is_free_, diagonal_, floors_, gains_;
-  Update pending_[2] = {{Scores<T>(size_)}, {Scores<T>(size_)}};  // of a row taken in, and out
+  void measure(Index b) {
+    Vector<T> energy{};
+    for (Index down = b; down < matrix_.blocks; ++down) energy += energies_(down, b);
+    Vector<T>& left = diagonal_.block(b);
+    for (const Update& update : pending_)
+      left -= update.u.block(b) * update.factor * update.u.block(b);
+    gains_.block(b) = left * weights_.block(b) > floors_.block(b) ? energy / left : Vector<T>();
+  }
+
+  Symmetric<T> matrix_;
+  std::vector<T> scales_;
+  Scores<T> weights_;  // the squared scale of a free row, and 0 for the others
+  Scores<T> diagonal_, floors_, gains_;
+  OwnedMatrix<Vector<T>> energies_;  // what each row of squares adds to each block
+  Update pending_[2];                // of a row taken in, and of one taken out
 };
 
 // Takes from each row its real projection on the given one.

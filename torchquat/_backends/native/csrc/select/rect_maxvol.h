@@ -145,21 +145,10 @@ void write_rect_coefficients(Strided<T> w, const Indices& rows, Strided<T> out) 
   OwnedPanel<T> pseudoinverse(w.columns, out.columns);
   pseudoinverse.clear();
   multiply(basis.t(), adjoint(basis.q()), pseudoinverse.column_range(0, rows.size()));
-  const SharedFactor<T> right(entries_of(pseudoinverse));
-  constexpr Index height = SharedFactor<T>::tallest;
-  for_ranges(divide_up(w.rows, lanes<T>), w.columns * out.columns / 2, 4 * height,
-             [&](Index begin, Index end) {
-               const OwnedPanel<T> rows(height * lanes<T>, w.columns),
-                   product(rows.rows, out.columns);
-               for (Index b = begin; b < end; b += height) {
-                 const Index count = std::min(height, end - b);
-                 for (Index i = 0; i < count; ++i)
-                   read_block(w.block_range(b + i, b + i + 1), rows.block_range(i, i + 1));
-                 right.multiply(rows.block_range(0, count), product);
-                 for (Index i = 0; i < count; ++i)
-                   write_block(product.block_range(i, i + 1), out.block_range(b + i, b + i + 1));
-               }
-             });
+  const SharedFactor<T> right(pseudoinverse);
+  for_strips(w.rows, right, [&](Index begin, Index end) {
+    write_product(read(w.block_range(begin, end)), right, out.block_range(begin, end));
+  });
 }
 
 }  // namespace torchquat

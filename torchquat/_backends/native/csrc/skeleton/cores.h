@@ -2,7 +2,7 @@
 // What the backward pass needs is kept in one matrix, laid out as in skeleton/images.py.
 #pragma once
 
-#include "factor/basis.h"
+#include "factor/cholesky_basis.h"
 
 namespace torchquat {
 
@@ -14,84 +14,78 @@ struct Stack {
 
   bool is_wanted() const { return matrix.rows > 0; }
   void push(Panel<T> part) { write(part, next(part.rows)); }
-  OwnedPanel<T> pop(Index rows) { return read(next(rows)); }
-
- private:
   Strided<T> next(Index rows) {
     taken += rows;
     return matrix.row_range(taken - rows, taken);
   }
 };
 
-// out[:, columns] += update. Indices may repeat.
+// out = P Qᴴ, with the lanes along the rows of `out`, as an image's memory runs.
 template <class T>
-void add_to_columns(Panel<T> update, const Indices& columns, Strided<T> out) {
-  for_each(update.blocks(), 4 * update.columns, [&](Index b) {
-    OwnedPanel<T> pack(lanes<T>, 1);
-    const Strided<T> block = out.block_range(b, b + 1);
-    for (Index j = 0; j < update.columns; ++j) {
-      const Strided<T> column = block.column_range(columns[j], columns[j] + 1);
-      read_block(column, pack);
-      pack(0, 0) = pack(0, 0) + update(b, j);
-      write_block(pack, column);
-    }
-  });
+void write_product_ABh(Panel<T> p, Panel<T> q, Strided<T> out) {
+  write_product(q, SharedFactor<T>(adjoint_panel(p)), out.adjoint());
 }
 
 // Y = U M Vᴴ with M = Uᴴ A V, for bases U = C T of the columns and V = Rᴴ T′ of the rows.
 template <class T>
 struct Projection {
-  Basis<T> columns, rows;
+  using Factor = SharedFactor<T>;
+
+  // In this order, the product has fetched the image before its columns are gathered.
+  Basis<T> rows;
   OwnedPanel<T> av;
-  Entries<T> middle;
-  OwnedPanel<T> left;
+  Basis<T> columns;
+  OwnedPanel<T> middle, left;
 
   Projection(Strided<T> a, const Selection& at)
-      : columns(column_basis(a, at[1])),
-        rows(column_basis(a.adjoint(), at[0])),
-        av(product(a, entries_of(rows.q()))),
-        middle(product_AhB(columns.q(), av)),
-        left(product(columns.q(), middle)) {}
+      : rows(column_basis(a.adjoint(), at[0])),
+        av(product(a, Factor(rows.q()))),
+        columns(column_basis(a, at[1])),
+        middle(product(adjoint_panel(columns.q()), Factor(av))),
+        left(product(columns.q(), Factor(middle))) {}
 
   bool is_deficient() const { return columns.is_deficient; }
-  void write_to(Strided<T> out) const { write_product(rows.q(), adjoint(left), out.adjoint()); }
+  void write_to(Strided<T> out) const { write_product_ABh(left, rows.q(), out); }
 
   void keep(Stack<T> kept) {
     av.subtract(left);
-    for (const Panel<T>& part : {columns.q(), columns.t(), rows.q(), rows.t(), Panel<T>(av)})
+    for (const Panel<T>& part :
+         {columns.q(), columns.t(), rows.q(), rows.t(), Panel<T>(av), Panel<T>(middle)})
       kept.push(part);
-    kept.push(panel_of(middle));
   }
 
-  // With N = Uᴴ G V, A gets U N Vᴴ, and C gets ((G V − U N) Mᴴ + (A V − U M) Nᴴ) Tᴴ; R likewise.
+  // With N = Uᴴ G V, A gets U N Vᴴ, and C gets ((G V − U N) Mᴴ + (A V − U M) Nᴴ) Tᴴ.
+  // Likewise Rᴴ gets (Gᴴ U M + Aᴴ U N − V (Nᴴ M + Mᴴ N)) T′ᴴ.
   static void backward(Strided<T> a, Strided<T> grad, const Selection& at, Stack<T> kept,
                        Strided<T> out) {
     const Index k = kept.matrix.columns;
-    OwnedPanel<T> u = kept.pop(a.rows), t = kept.pop(k), v = kept.pop(a.columns),
-                  t_rows = kept.pop(k);
-    OwnedPanel<T> a_outside_u = kept.pop(a.rows);
-    const Entries<T> m = entries_of(kept.pop(k)), m_adjoint = adjoint(m);
-    const auto add_side = [](Panel<T> g_outside, Panel<T> a_outside, Panel<T> tm, Panel<T> tn,
-                             const Indices& columns, Strided<T> target) {
-      OwnedPanel<T> update = product(g_outside, adjoint(tm));
-      multiply(a_outside, adjoint(tn), update, Into::add);
-      add_to_columns(update, columns, target);
-    };
+    const OwnedPanel<T> u = read(kept.next(a.rows));
+    const Factor t_adjoint(read(kept.next(k).adjoint()));
+    const OwnedPanel<T> v = read(kept.next(a.columns));
+    const Factor t_rows_adjoint(read(kept.next(k).adjoint()));
+    const Strided<T> a_outside_u = kept.next(a.rows);
+    const OwnedPanel<T> m = read(kept.next(k));
+    const Products products = products_for(out);
 
-    OwnedPanel<T> g_outside_u = product(grad, entries_of(v));
-    const Entries<T> n = product_AhB(u, g_outside_u), n_adjoint = adjoint(n);
-    OwnedPanel<T> un = product(u, n);
+    const OwnedPanel<T> g_outside_u = product(grad, Factor(v));
+    const OwnedPanel<T> n = product(adjoint_panel(u), Factor(g_outside_u)),
+                        un = product(u, Factor(n)), n_adjoint = adjoint_panel(n);
     g_outside_u.subtract(un);
-    write_product(v, adjoint(un), out.adjoint());
-    add_side(g_outside_u, a_outside_u, product(t, m), product(t, n), at[1], out);
+    const OwnedPanel<T> for_columns =
+        product(g_outside_u, Factor(product(adjoint_panel(m), t_adjoint)), products);
+    multiply(a_outside_u, Factor(product(n_adjoint, t_adjoint)), for_columns, Into::add, products);
 
-    const Entries<T> u_entries = entries_of(u);
-    OwnedPanel<T> g_outside_v = product(grad.adjoint(), u_entries),
-                  a_outside_v = product(a.adjoint(), u_entries);
-    multiply(v, n_adjoint, g_outside_v, Into::subtract);
-    multiply(v, m_adjoint, a_outside_v, Into::subtract);
-    add_side(g_outside_v, a_outside_v, product(t_rows, m_adjoint), product(t_rows, n_adjoint),
-             at[0], out.adjoint());
+    const Factor m_factor(m);
+    const OwnedPanel<T> outside_v = product(grad.adjoint(), Factor(product(u, m_factor))),
+                        inside = product(n_adjoint, m_factor);
+    multiply(a.adjoint(), Factor(un), outside_v, Into::add);
+    inside.add(adjoint_panel(inside));
+    multiply(v, Factor(inside), outside_v, Into::subtract);
+    const OwnedPanel<T> for_rows = product(outside_v, t_rows_adjoint, products);
+
+    write_product_ABh(un, v, out);
+    add_to_columns(for_columns, at[1], out);
+    add_to_columns(for_rows, at[0], out.adjoint());
   }
 };
 
@@ -108,17 +102,15 @@ struct Interpolation {
     core.orthonormalize(/*damped=*/true);
     OwnedPanel<T> rows(a.columns, at[0].size());
     read_columns(a.adjoint(), at[0], rows);
-    multiply(rows, entries_of(core.q()), right);
+    multiply(rows, SharedFactor<T>(core.q()), right, Into::assign, products_for(a));
   }
 
   bool is_deficient() const { return core.is_deficient; }
-  void write_to(Strided<T> out) const {
-    write_product(right, adjoint(core.companion()), out.adjoint());
-  }
+  void write_to(Strided<T> out) const { write_product_ABh(core.companion(), right, out); }
 
   void keep(Stack<T> kept) const {
-    kept.push(product(core.companion(), adjoint(core.q())));
-    kept.push(product(right, adjoint(core.t())));
+    kept.push(product(core.companion(), SharedFactor<T>(adjoint_panel(core.q()))));
+    kept.push(product(right, SharedFactor<T>(adjoint_panel(core.t()))));
     kept.push(core.q());
     kept.push(core.t());
   }
@@ -127,11 +119,11 @@ struct Interpolation {
   static void backward(Strided<T> a, Strided<T> grad, const Selection& at, Stack<T> kept,
                        Strided<T> out) {
     const Index k = kept.matrix.columns;
-    OwnedPanel<T> x = kept.pop(a.rows), k_adjoint = kept.pop(a.columns), q = kept.pop(k),
-                  t = kept.pop(k);
-    OwnedPanel<T> for_columns = product(grad, entries_of(k_adjoint)),
-                  for_rows = product(grad.adjoint(), entries_of(x));
-    OwnedPanel<T> against_core = panel_of(product_AhB(x, for_columns));
+    OwnedPanel<T> x = read(kept.next(a.rows)), k_adjoint = read(kept.next(a.columns)),
+                  q = read(kept.next(k)), t = read(kept.next(k));
+    OwnedPanel<T> for_columns = product(grad, SharedFactor<T>(k_adjoint)),
+                  for_rows = product(grad.adjoint(), SharedFactor<T>(x));
+    OwnedPanel<T> against_core = product(adjoint_panel(x), SharedFactor<T>(for_columns));
     if (k - squared_norm(q) > k * rounding_level<T>(1)) {
       // A singular B also gets (I − Q Qᴴ) R Gᴴ X B⁺ᴴ, since the space that it spans can turn.
       OwnedPanel<T> rows(a.columns, k);
