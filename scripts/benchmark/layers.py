@@ -1,30 +1,15 @@
 """The CUR layer beside an SVD, and beside ``torch.svd_lowrank`` on each channel."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchquat as tq
+from scripts.benchmark.layer_steps import both_passes, lowrank
 from scripts.benchmark.rows import Row, compare, error, require
 from scripts.data import crops
-
-
-def _both_passes(layer: Callable[[Tensor], Tensor], batch: Tensor) -> Callable[[], Any]:
-    weights = torch.randn(batch.shape, generator=torch.Generator().manual_seed(0)).to(batch)
-
-    def step() -> tuple[Tensor, Tensor]:
-        images = batch.detach().requires_grad_()
-        output = layer(images)
-        return output.detach(), torch.autograd.grad(output, images, weights)[0]
-
-    return step
-
-
-def _lowrank(images: Tensor, rank: int) -> Tensor:
-    u, s, v = torch.svd_lowrank(images, q=rank, niter=0)
-    return (u * s[..., None, :]) @ v.mT
 
 
 def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) -> Row:
@@ -35,7 +20,7 @@ def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) 
         return f"{tq.metrics.psnr(batch, output, clamp=True).mean():.2f}"
 
     def check(ours: tuple[Tensor, Tensor], theirs: Any) -> str:
-        in_float64 = _both_passes(lambda x: module(x, indices), batch.double())()
+        in_float64 = both_passes(lambda x: module(x, indices), batch.double())()
         output, gradient = map(error, ours, in_float64)
         require(output < 1e-4 and gradient < 1e-2, "float32 is far from float64")
         beside = f", theirs {psnr(theirs[0])}" if rival == "svd_lowrank" else ""
@@ -44,11 +29,11 @@ def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) 
     phi = tq.to_complex(tq.from_rgb(batch))
     rivals = {
         "SVD of Φ, forward": lambda: torch.linalg.svd(phi, full_matrices=False),
-        "svd_lowrank": _both_passes(lambda x: _lowrank(x, rank), batch),
+        "svd_lowrank": both_passes(lambda x: lowrank(x, rank), batch),
     }
     settings = "".join(f", {name}={value!r}" for name, value in options.items())
     work = f"layer, both passes, {'×'.join(map(str, batch.shape))}, rank {rank}{settings}"
-    return compare(work, rival, target, _both_passes(module, batch), rivals[rival], check)
+    return compare(work, rival, target, both_passes(module, batch), rivals[rival], check)
 
 
 def layer(images: list[Tensor]) -> Iterator[Row]:

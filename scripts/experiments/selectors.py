@@ -85,7 +85,7 @@ def measurements(
             for core in CORES:
                 restored, fitting = timed(restore, A, picked, core)
                 yield (method, core, rank), (psnr(A, restored), selecting + fitting)
-        for method in ("residual", "maxvol"):
+        for method in ("gram", "maxvol"):
             yield (f"quaternion CUR, {method}", rank), stored_cur(image, rank, method)
         yield ("real CUR of each channel", rank), stored_real_cur(image, rank)
         yield ("QSVD in float16", rank), stored_svd(image, svd, rank)
@@ -143,8 +143,9 @@ def main() -> None:
 
     def against_rank(axes: Any, core: str) -> None:
         axes.plot(ranks, [means[*BOUND, k][0] for k in ranks], "k--", label=BOUND[0])
-        for method in METHODS:
-            axes.plot(ranks, [means[method, core, k][0] for k in ranks], ".-", label=method)
+        for number, method in enumerate(METHODS):
+            style = ".-" if number < 10 else "x:"  # there are only ten colours
+            axes.plot(ranks, [means[method, core, k][0] for k in ranks], style, label=method)
         axes.set(title=f"{core} core", xlabel="rank", ylabel="PSNR, dB")
 
     def against_bytes(axes: Any) -> None:
