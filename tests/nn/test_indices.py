@@ -39,7 +39,7 @@ def assert_nan_in_the_middle_image_alone(layer, function, device="cpu"):
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_bad_index_on_a_device_gives_nan(core, backend, device, monkeypatch):
     if device == "cpu":
-        monkeypatch.setattr(_given_indices, "_is_readable", lambda indices: False)
+        monkeypatch.setattr(_given_indices, "is_readable", lambda indices: False)
     with using(backend):
         layer = tq.nn.CUR(2, core=core)
         assert_nan_in_the_middle_image_alone(layer, layer, device)

@@ -5,15 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.runtime.internals import in_dispatch_mode
+from .._kernels.runtime.tracing import is_readable
 from .._selection.inputs import index_tensor, require_in_range
-
-
-def _is_readable(indices: Tensor) -> bool:
-    """Whether the values are on the host, and no tracer would take them for constants."""
-    if torch.compiler.is_compiling() or in_dispatch_mode():
-        return False
-    return type(indices) is Tensor and indices.is_cpu
 
 
 def given_indices(
@@ -32,12 +25,12 @@ def given_indices(
         name = f"indices' {side}"
         home = value.device if isinstance(value, Tensor) else torch.device("cpu")
         given = index_tensor(value, name, batch, home, rank)
-        is_readable = _is_readable(given)
-        if is_readable:
+        is_checked = is_readable(given)
+        if is_checked:
             require_in_range(torch.func.debug_unwrap(given), name, size)  # vmap's whole batch
         # ``given`` is our own copy, so nothing can change it on its way from the host.
         given = given.to(planes.device, non_blocking=given.is_cpu)
-        if not is_readable:
+        if not is_checked:
             clamped = given.clamp(0, size - 1)
             scale = torch.where((clamped == given).all(1)[:, None, None, None], scale, torch.nan)
             given = clamped

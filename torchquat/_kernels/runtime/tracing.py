@@ -7,7 +7,13 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .internals import compiler_is_watching, in_forward_mode, in_func_transform, is_old_batch
+from .internals import (
+    compiler_is_watching,
+    in_dispatch_mode,
+    in_forward_mode,
+    in_func_transform,
+    is_old_batch,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,6 +40,13 @@ def is_traced(tensor: Tensor) -> bool:
         or type(tensor) not in (Tensor, torch.nn.Parameter)
         or tensor.is_meta
     )
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether the values are on the host, and no tracer would take them for constants."""
+    if torch.compiler.is_compiling() or in_dispatch_mode():
+        return False
+    return type(tensor) is Tensor and tensor.is_cpu
 
 
 def is_plainly_tracked(*tensors: Tensor) -> bool:
