@@ -65,6 +65,15 @@ def _layer_cases(images: Tensor, rank: int) -> Iterator[Case]:
     yield Case(
         f"{name}: the cross core, float64", lambda x: training_step(cross, x), images.double()
     )
+    gram = tq.nn.CUR(rank, method="gram")
+    yield Case(
+        f"{name}: CUDA graph, the error of gram",
+        gram,
+        images,
+        lambda y, x: (y - x).norm(),
+        tolerance=0.02,
+        capture=True,
+    )
     fixed = tq.nn.CUR(rank, swaps=8)
     yield Case(
         f"{name}: CUDA graph, swaps=8, float64",

@@ -45,6 +45,7 @@ def launch_everything(dtype: torch.dtype) -> None:
         given = images, scale, indices, indices, "projection"
         KERNELS["approximation_gradient"](images, *given, *KERNELS["approximate"](*given, True)[1:])
     KERNELS["select_by_maxvol"](a, None, 64, 0.05, Schedule.of_steps(1))
+    KERNELS["select_by_gram"](a, None, 64)
     KERNELS["side_coefficients"](a, indices, indices, 0, Precision())
     KERNELS["tall_maxvol"](a[:, :, :8], 0.05, 1, None, False)
     KERNELS["verified_rect_maxvol"](a[:, :, :8], indices[:, :8], Goal(1.0, 8, 9), True)

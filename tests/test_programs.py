@@ -105,4 +105,4 @@ def test_an_example_runs_without_arguments(name, tmp_path):
 
 def test_the_cuda_check_runs_on_the_cpu():
     report = python("-m", "scripts.check_cuda", "--device", "cpu", "--quick")
-    assert report.count("| layer, ") == 10 and "svd_lowrank" in report and "FAILED" not in report
+    assert report.count("| layer, ") == 12 and "svd_lowrank" in report and "FAILED" not in report

@@ -49,11 +49,7 @@ def test_the_picks_are_those_of_least_squares(backend, dtype, height, width, cha
             assert [picked.rows[0].tolist(), picked.cols[0].tolist()] == expected
 
 
-@every_backend
-@every_dtype
-@pytest.mark.parametrize("strength", [1, 1e-2, 1e-4])
-@pytest.mark.parametrize("kind", ["quaternion", "chromatic", "overlapping"])
-def test_a_strong_block_leaves_picks_for_a_faint_one(backend, dtype, strength, kind):
+def strong_and_faint_blocks(kind, strength):
     """The strong block has rank 2, but rank 8 over the real numbers."""
     A = tq.zeros(40, 50, dtype=torch.float64)
     A[:30, :35] = randn(30, 2) @ randn(2, 35)
@@ -64,7 +60,15 @@ def test_a_strong_block_leaves_picks_for_a_faint_one(backend, dtype, strength, k
         A[corner] += strength * (left * right) * tq.QuaternionTensor(left.new([0, 1, -1, 0]))
     else:
         A[corner] += strength * randn(m, 1) @ randn(1, n)
-    A = A.to(dtype)
+    return A
+
+
+@every_backend
+@every_dtype
+@pytest.mark.parametrize("strength", [1, 1e-2, 1e-4])
+@pytest.mark.parametrize("kind", ["quaternion", "chromatic", "overlapping"])
+def test_a_strong_block_leaves_picks_for_a_faint_one(backend, dtype, strength, kind):
+    A = strong_and_faint_blocks(kind, strength).to(dtype)
     with using(backend):
         for rank in (3, 5):
             error = abs(tq.nn.CUR(rank, method="gram")(A) - A).max()

@@ -53,6 +53,12 @@ def test_a_first_step_runs_the_binaries_that_were_checked(binaries, rank, core):
     assert binaries["calls"] == binaries["trials"] and 0 < len(binaries["calls"]) <= 10
 
 
+def test_the_gram_method_runs_the_binaries_that_were_checked(binaries):
+    for shape, rank in (((2, 3, 64, 80), 16), ((1, 4, 17, 200), 1), ((3, 3, 33, 9), 9)):
+        step(torch.rand(shape), rank, method="gram")
+    assert binaries["calls"] == binaries["trials"] and len(binaries["calls"]) == 9
+
+
 def test_no_size_or_layout_has_its_own_binary(binaries):
     draw = random.Random(0).randint
     for rank in range(1, 33):

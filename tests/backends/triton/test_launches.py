@@ -59,10 +59,10 @@ def picks_the_first(name, programs, args, options):
         args[1].fill_(1)
 
 
-@pytest.mark.parametrize("core", ["projection", "cross"])
+@pytest.mark.parametrize("options", [{}, {"core": "cross"}, {"method": "gram"}], ids=str)
 @pytest.mark.parametrize(("shape", "rank"), [((32, 3, 64, 64), 16), ((16, 3, 224, 224), 32)])
-def test_a_step_of_the_layer(shape, rank, core, monkeypatch):
-    layer, images = tq.nn.CUR(rank, core=core), torch.rand(shape, requires_grad=True)
+def test_a_step_of_the_layer(shape, rank, options, monkeypatch):
+    layer, images = tq.nn.CUR(rank, **options), torch.rand(shape, requires_grad=True)
     with on_triton(picks_the_first):
         launches, reads = launches_and_reads(
             lambda: torch.autograd.grad(layer(images), images, images), monkeypatch

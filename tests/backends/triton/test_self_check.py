@@ -110,6 +110,7 @@ def test_every_kernel_passes_its_trial_and_only_once():
     with interpreted(trusted=False, tile=2**14) as watch:
         use_all()
         orthonormalize_rows(A.components)
+        tq.select(A, 2, method="gram")
         assert {name for name, *_ in self_check.RECORD.passed} == set(self_check.TRITON.kernels)
         before = watch.launches.total()
         A * A

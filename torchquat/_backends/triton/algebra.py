@@ -60,14 +60,20 @@ def _launch_for_tiles(name: str, operands: tuple[Matrix, ...], rows: int, width:
 
 
 def multiply(
-    left: Matrix, right: Matrix, out: Matrix | None = None, *, onto: Matrix | None = None
+    left: Matrix,
+    right: Matrix,
+    out: Matrix | None = None,
+    *,
+    onto: Matrix | None = None,
+    plus: tuple[Matrix, Matrix] | None = None,
 ) -> Matrix:
-    """``onto`` + L R. A thin product gets small tiles, and so more programs."""
+    """``onto`` + L R + the product of ``plus``. A thin one gets small tiles, for more programs."""
     out = out or scratch(left.data, left.rows, right.columns)
+    more_left, more_right = plus or (absent(left), absent(right))
     addend = onto or absent(left)
-    operands = left, right, addend, out
+    operands: tuple[Matrix, ...] = left, right, more_left, more_right, addend, out
     if right.data.shape[3] < left.data.shape[3]:  # the kernel skips only the left's zero components
-        operands = adjoint(right), adjoint(left), adjoint(addend), adjoint(out)
+        operands = tuple(map(adjoint, (right, left, more_right, more_left, addend, out)))
     is_thin = rank_class(min(left.rows, left.columns, right.columns)) == 16
     _launch_for_tiles("products.multiply", operands, *((16, 64) if is_thin else (32, 128)))
     return out

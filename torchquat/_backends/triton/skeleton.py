@@ -120,10 +120,10 @@ def _projection_gradients(grad: Matrix, a: Matrix, kept: list[Matrix], direct: M
     nvh = multiply(n, vh)
     multiply(u, nvh, direct)
     g_outside_u = multiply(negated(u), n, onto=gv)
-    for_c = multiply(a_outside_u, adjoint(n), onto=multiply(g_outside_u, adjoint(m)))
+    for_c = multiply(g_outside_u, adjoint(m), plus=(a_outside_u, adjoint(n)))
     g_outside_v = multiply(uh, grad, onto=negated(nvh))
-    a_outside_v = multiply(negated(m), vh, onto=multiply(uh, a))
-    for_r = multiply(adjoint(n), a_outside_v, onto=multiply(adjoint(m), g_outside_v))
+    a_outside_v = multiply(uh, a, plus=(negated(m), vh))
+    for_r = multiply(adjoint(m), g_outside_v, plus=(adjoint(n), a_outside_v))
     return multiply(for_c, adjoint(t)), multiply(t_rows, for_r), absent(n)
 
 
@@ -132,8 +132,8 @@ def _cross_gradients(grad: Matrix, r: Matrix, kept: list[Matrix]) -> Gradients:
     for_c, for_r = multiply(grad, k_adjoint), multiply(adjoint(x), grad)
     whole = multiply(r, adjoint(for_r))
     outside = multiply(negated(q), multiply(adjoint(q), whole), onto=whole)
-    turning = multiply(multiply(outside, q), adjoint(t))
-    return for_c, for_r, multiply(negated(adjoint(x)), for_c, onto=turning)
+    for_b = multiply(negated(adjoint(x)), for_c, plus=(multiply(outside, q), adjoint(t)))
+    return for_c, for_r, for_b
 
 
 def _try_gradient(gradient: Kernel, like: Tensor, rank: int, core: str) -> Iterator[Tensor]:

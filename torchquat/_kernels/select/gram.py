@@ -70,10 +70,14 @@ def _best_rows(a: Tensor, count: int) -> Tensor:
     return complete(torch.cat((first, *map(gram.exchange, greedy)), 1), a.shape[1])
 
 
+def count_groups(rows: int, columns: int) -> int:
+    return -(-rows // max(LEAST_GROUP, 2 * columns))
+
+
 def _rows_by_gram(a: Tensor, count: int) -> Tensor:
     """Each group is spread over the whole matrix, and competes with the best rows so far."""
     batch, m, n, _ = a.shape
-    groups = -(-m // max(LEAST_GROUP, 2 * n))
+    groups = count_groups(m, n)
     best = a.new_empty(batch, 0, dtype=torch.int64)
     for start in range(groups):
         group = torch.arange(start, m, groups, device=a.device).expand(batch, -1)

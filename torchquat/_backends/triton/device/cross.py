@@ -15,37 +15,12 @@ from .panels import (
     fill,
     last_rows,
     panel_of,
-    seat_row,
     seat_rows,
     set_diagonal,
 )
-from .passes import exchange, project, times_inverse, with_bit
+from .passes import exchange, times_inverse, with_bit
+from .pivots import end_list, pivot_rows
 from .scores import Best
-
-
-@triton.jit
-def _pivot_rows(
-    panel: Panel,
-    rows: tl.tensor,
-    count: tl.tensor,
-    level: tl.tensor,
-    NEGLIGIBLE: tl.constexpr,
-) -> tl.tensor:
-    """Store up to ``count`` rows, each the farthest from those before. Returns how many.
-
-    It stops at ``level`` times the length of the first.
-    """
-    DTYPE: tl.constexpr = panel.data.dtype.element_ty
-    found = seat_rows(panel, Lookup(rows, 0 * count))
-    longest, _ = project(panel, found, found, tl.full((), 0, DTYPE), found)
-    floor = tl.maximum(longest.score * level * level, tl.full((), NEGLIGIBLE, DTYPE))
-    while (found < count) & (longest.score > floor):
-        tl.store(rows + found, longest.place)
-        found += 1
-        if found < count:
-            seat_row(panel, longest.place, found - 1)
-            longest, _ = project(panel, found, longest.place, 1 / longest.score, found - 1)
-    return found
 
 
 class _Division(NamedTuple):
@@ -121,19 +96,6 @@ def _phase(
     return swaps
 
 
-@triton.jit
-def _end_list(indices: tl.tensor, count: tl.tensor, rank: tl.tensor, completes: tl.tensor) -> None:
-    """Empty the slots from ``count`` on, or give them the smallest unused numbers."""
-    t = tl.arange(0, 64)
-    found = tl.load(indices + t, t < count, -1).to(tl.int32)
-    for slot in range(count, tl.where(completes, rank, count)):
-        is_used = tl.max((t[:, None] == found[None, :]).to(tl.int32), 1) > 0
-        found = tl.where(t == slot, tl.min(tl.where(is_used, 64, t)), found)
-    tl.debug_barrier()
-    tl.store(indices + t, found, t < rank)
-    tl.debug_barrier()
-
-
 @entry
 def greedy_maxvol(
     work: tl.tensor,
@@ -169,10 +131,10 @@ def greedy_maxvol(
         source, found = either(stage == 0, sketch, a), tl.where(stage == 0, columns, rows)
         panel = cropped(room, source.rows, tl.where(stage == 0, sketch.columns, rank))
         fill(panel, source, everything, Lookup(columns, stage * rank))
-        count = _pivot_rows(panel, found, count, tl.where(stage == 0, level, 0), NEGLIGIBLE)
+        count = pivot_rows(panel, found, count, tl.where(stage == 0, level, 0), NEGLIGIBLE)
         tl.debug_barrier()
-        _end_list(found, count, rank, False)
-    _end_list(columns, count, rank, False)
+        end_list(found, count, rank, False)
+    end_list(columns, count, rank, False)
     limit = tl.full((), squared_limit, work.dtype.element_ty)
     phase, dominant_sides, swaps = 0, 0, 0
     while (dominant_sides < 2) & (phase * phase_length < steps):
@@ -185,7 +147,7 @@ def greedy_maxvol(
         swaps += made
         phase += 1
     for side in range(2 * completes):
-        _end_list(tl.where(side == 0, rows, columns), count, rank, True)
+        end_list(tl.where(side == 0, rows, columns), count, rank, True)
     tl.store(counts + 2 * item, swaps)
     tl.store(counts + 2 * item + 1, phase)
 

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from ..layout import PackedMatrix
 from . import entry
-from .memory import factor_of, load_components, places_of, store_components, view
+from .memory import View, factor_of, load_components, places_of, store_components, view
 from .quaternions import Block, hamilton
 
 
@@ -52,22 +52,11 @@ def _own_tile(out: PackedMatrix, ROWS: tl.constexpr, WIDTH: tl.constexpr) -> tl.
     return program // (across * down), i, flat // stored, flat % stored + first.first_component
 
 
-@entry
-def multiply(
-    lefts: PackedMatrix,
-    rights: PackedMatrix,
-    addends: PackedMatrix,
-    out: PackedMatrix,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
-    """The addend + L R, as a real product for each component that L stores.
-
-    Unit u times unit v is ± unit u xor v.
-    """
-    item, i, j, component = _own_tile(out, ROWS, WIDTH)
-    left, right = view(lefts, item), view(rights, item)
-    total = load_components(view(addends, item), i, j, component)
+@triton.jit
+def _add_product(
+    total: tl.tensor, left: View, right: View, i: tl.tensor, j: tl.tensor, component: tl.tensor
+) -> tl.tensor:
+    """A real product for each component that L stores. Unit u times unit v is ± unit u xor v."""
     for u in range(left.first_component, 4):
         v = u ^ component
         sign = tl.where((u > 0) & (v > 0) & (v != u % 3 + 1), -1, 1)
@@ -80,6 +69,28 @@ def multiply(
             b = tl.load(at_right + (p * right.row_stride)[:, None], in_right & inside[:, None], 0)
             a, b = a * factor_of(left, u), b * (sign * factor_of(right, v))
             total = tl.dot(a, b, total, input_precision="ieee", out_dtype=total.dtype)
+    return total
+
+
+@entry
+def multiply(
+    lefts: PackedMatrix,
+    rights: PackedMatrix,
+    more_lefts: PackedMatrix,
+    more_rights: PackedMatrix,
+    addends: PackedMatrix,
+    out: PackedMatrix,
+    ROWS: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> None:
+    """The addend + L R + L′ R′."""
+    item, i, j, component = _own_tile(out, ROWS, WIDTH)
+    total = load_components(view(addends, item), i, j, component)
+    total = _add_product(total, view(lefts, item), view(rights, item), i, j, component)
+    if view(more_lefts, item).rows > 0:
+        total = _add_product(
+            total, view(more_lefts, item), view(more_rights, item), i, j, component
+        )
     store_components(view(out, item, True), i, j, component, total)
 
 
