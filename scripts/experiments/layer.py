@@ -24,7 +24,7 @@ def measure(batch: Tensor, rank: int, rounds: int) -> Points:
     }
     layers[RIVAL] = functools.partial(lowrank, rank=rank)
     steps = {name: both_passes(layer, batch) for name, layer in layers.items()}
-    # They take turns, so that a busy spell of the machine hits all. The first of two calls warms up.
+    # They take turns, so that a busy spell of the machine hits all. Each turn warms up first.
     times = [
         [[timed(step)[1] for _ in range(2)][1] for step in steps.values()] for _ in range(rounds)
     ]
@@ -41,7 +41,7 @@ def paint(title: str, points: Points, axes: Any) -> None:
     for (name, point), marker in zip(points.items(), "osD^v<>PXph*d8H", strict=False):
         axes.semilogx(*point, marker, label=name, color="black" if name == RIVAL else None)
         if name in ("gram", "grid", "maxvol", "residual", RIVAL):
-            offset = (-30, -12) if name == RIVAL else (6, -3)
+            offset = (2, -12) if name == RIVAL else (6, -3)
             axes.annotate(name, point, xytext=offset, textcoords="offset points", fontsize=8)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
