@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from scripts import data
 from scripts.benchmark import (
+    augmentation,
     corners,
     dense,
     entrywise,
@@ -27,6 +28,7 @@ CASES = {
     for case in (
         layers.layer,
         layers.compressed_batches,
+        augmentation.augmentation,
         quaternion_layers.quaternion_layers,
         selection.greedy,
         selection.large,

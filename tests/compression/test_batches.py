@@ -10,6 +10,8 @@ from tests.reference import array, hamilton
 from tests.samples import DEVICES, awkward_images, photograph
 from torchquat._compression import batches
 
+pytestmark = pytest.mark.filterwarnings("ignore:at rank .* more than")
+
 
 def crops():
     """uint8 ``(6, 3, 24, 32)``."""
@@ -158,6 +160,68 @@ def test_every_item_of_a_collated_batch_is_written_and_read_back(tmp_path, depth
         tq.io.write_compressed(tmp_path / "item.npz", item)
         again = tq.io.read_compressed(tmp_path / "item.npz")
         assert_same(again.to(dtype) if dtype else again, item)
+
+
+@pytest.mark.parametrize("cat", [torch.cat, torch.concat, torch.concatenate])
+def test_batches_are_joined_as_tensors_of_their_shapes(cat):
+    flat, numbers = tq.compress(crops(), 3), torch.arange(6).view(2, 3)
+    assert_same(cat([flat[:2], flat[:0], flat[2:]]), flat)
+    for dim in (0, 1, -1, -2):
+        parts = numbers, numbers.flip(0, 1)
+        expected = flat[torch.cat(parts, dim)]
+        assert_same(cat(tuple(flat[part] for part in parts), dim), expected)
+        assert_same(cat(tensors=[flat[part] for part in parts], axis=dim), expected)
+
+
+def test_batches_of_different_depths_are_joined_without_loss():
+    floats = 0.999 * crops() / 255
+    deep = tq.compress((floats * 65535).round().to(torch.uint16), 3).to(torch.float64)
+    shallow = tq.compress(crops(), 3)
+    for parts in ((shallow, deep), (deep, deep), (tq.compress(floats, 3), shallow, deep)):
+        joined = torch.cat(parts)
+        assert joined.U.dtype == torch.float64 and joined.C.dtype == joined.R.dtype
+        expected = torch.cat([*map(tq.decompress, parts)])
+        assert torch.allclose(tq.decompress(joined), expected, atol=0.51 / 255, rtol=0)
+
+
+def test_what_cannot_be_joined_says_why():
+    batch = tq.compress(crops(), 3)
+    for other, message in (
+        (tq.compress(crops()[..., :20], 3), r"sizes differ: \(24, 32\) and \(24, 20\)"),
+        (tq.compress(crops(), 4), "ranks differ: 3 and 4"),
+        (tq.compress(crops(), 3, method="grid"), "methods differ: 'maxvol' and 'grid'"),
+        (tq.compress(crops(), 3, core="cross"), "cores differ"),
+        (batch[0], "single picture"),
+        (batch[None], r"differ only in dim 0, but they are \[\(6,\), \(1, 6\)\]"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            torch.cat([batch, other])
+    with pytest.raises(ValueError, match="dim must be from -1 to 0"):
+        torch.cat([batch, batch], 1)
+    for call, message in (
+        (lambda: torch.cat([crops(), batch]), "with a Tensor"),
+        (lambda: torch.cat([batch], out=torch.empty(0)), "no out="),
+        (lambda: torch.cat(batch), "cat"),
+        (lambda: torch.stack([batch, batch]), "stack doesn't take a CompressedImage"),
+    ):
+        with pytest.raises(TypeError, match=message):
+            call()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_a_result_larger_than_the_pixels_is_warned_of(shape):
+    pixels = torch.randint(256, (*shape, 3, 224, 224), dtype=torch.uint8)
+    for image in (pixels, pixels / 255):
+        assert tq.compress(image, 63, method="grid").nbytes < pixels.nbytes
+        with pytest.warns(UserWarning, match="more than the 150,528 of its 8-bit") as warnings:
+            compressed = tq.compress(image, 64, method="grid")
+        assert warnings[0].filename == __file__
+        assert f"takes {compressed.nbytes // max((1, *shape)):,} bytes" in str(warnings[0].message)
+    assert tq.compress(0.999 * pixels / 255, 64, method="grid").C.dtype == torch.float32
+    assert not tq.compress(pixels[None][:0], 64, method="grid")
+    with pytest.warns(UserWarning, match="more than the"):
+        tq.compress(crops()[0], psnr=99)
 
 
 def test_what_is_for_one_picture_says_so(tmp_path):

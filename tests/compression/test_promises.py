@@ -12,6 +12,8 @@ from tests.reference import hamilton
 from tests.samples import photograph
 from torchquat._selection.registry import METHODS
 
+pytestmark = pytest.mark.filterwarnings("ignore:at rank .* more than")
+
 WHITE = {torch.uint8: 255, torch.uint16: 65535, torch.float32: 1}
 every_core = pytest.mark.parametrize("core", ["projection", "cross"])
 every_depth = pytest.mark.parametrize("dtype", WHITE, ids=str)

@@ -5,7 +5,7 @@ import torch
 import torchquat as tq
 from tests.samples import DEVICES, awkward_images, photograph
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:at rank .* more than")
 
 
 def psnr(image, compressed):

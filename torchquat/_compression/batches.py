@@ -1,4 +1,4 @@
-"""Whole batches, compressed by the layer's kernels and restored by two products."""
+"""Whole batches, compressed by the layer's kernels."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._arguments import integer
 from .._kernels.algebra.gemm import multiply, multiply_ABh
-from .._kernels.algebra.image_products import pure_CUR
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.pixels import as_signed, to_unit_range, white_level
 from .._kernels.algebra.scaling import finite_scale
@@ -21,8 +20,6 @@ from .pixels import narrowest, quaternions, require_unit_range
 
 # A data set goes through in parts of so many numbers, which bounds the memory beside it.
 _NUMBERS_AT_ONCE = 2**26
-# On a CPU, fresh memory for a whole batch would cost more than the products do.
-_NUMBERS_IN_CACHE = 2**18
 # A core in float32 may add this share to an image's squared error, which is 0.13 dB.
 _ROUNDING_SHARE = 0.03
 # The norm up to which products in float32 stay well within one level of 8-bit pixels.
@@ -159,21 +156,3 @@ def compress_batch(
         u = u.float()
     c, u, r, rows, cols = (x[:count].reshape(*batch, *x.shape[1:]) for x in (c, u, r, rows, cols))
     return CompressedImage(c, u, r, rows, cols, method, core)
-
-
-@without_autograd
-def decompress_batch(compressed: CompressedImage) -> Tensor:
-    c, u, r = map(flatten_batch, (compressed.C, compressed.U, compressed.R))
-    # The products cancel. float32 has digits to spare only for 8 bits and a core that it can hold.
-    is_wide = u.dtype == torch.float64 or c.dtype == torch.uint16
-    white, dtype = white_level(c.dtype), torch.float64 if is_wide else torch.float32
-    images = u.new_empty(len(u), 3, *compressed.size, dtype=torch.float32)
-    step = max(2, _NUMBERS_IN_CACHE // images.shape[1:].numel()) if u.is_cpu else max(1, len(u))
-    for columns, core, rows, out in zip(*(x.split(step) for x in (c, u, r, images)), strict=True):
-        work = torch.empty_like(out, dtype=dtype) if is_wide else out
-        pure_CUR(columns.to(dtype), core.to(dtype) / white, rows.to(dtype), work).clamp_(0, white)
-        if c.is_floating_point():
-            out.copy_(work)
-        else:
-            out.copy_(work.round_()).div_(white)
-    return images.view(*compressed.cols.shape[:-1], 3, *compressed.size)

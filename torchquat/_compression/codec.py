@@ -1,6 +1,6 @@
 """Choosing, fitting and storing the parts of a picture, and restoring it from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +11,7 @@ from .._cur.rank_search import RankSearch
 from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import take_columns, take_rows
-from .._kernels.algebra.matrices import row_strips
-from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range
+from .._kernels.algebra.pixels import as_signed, to_unit_range
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
@@ -21,15 +20,13 @@ from .._tensor import QuaternionTensor
 from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
 from ..io._notices import notify
-from .batches import LARGEST_FLOAT32_CORE, compress_batch, decompress_batch
+from .batches import LARGEST_FLOAT32_CORE, compress_batch
+from .geometry import boxes_and_size, flips
 from .pixels import Distortion, distortion, narrowest, quaternions, require_unit_range
 from .psnr import RestoredPsnr
+from .restoring import restore_crops, restore_images, restore_picture
 
 Progress = Callable[[float, str], None]  # the share of the time that has passed, and what is begun
-
-
-def _as_stored(colours: Tensor, dtype: torch.dtype) -> Tensor:
-    return colours.clamp(0, 1).to(dtype) if dtype.is_floating_point else to_pixels(colours, dtype)
 
 
 def _stored_core(a: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
@@ -121,6 +118,21 @@ class Compressor:
         return results[0]
 
 
+def _with_size_checked(compressed: CompressedImage, image: Tensor) -> CompressedImage:
+    """Floats that are really 8- or 16-bit pixels count as such: they could be held that way."""
+    depth = min(image.element_size(), compressed.C.element_size())
+    if compressed.nbytes > depth * image.numel():
+        height, width = compressed.size
+        each = compressed.nbytes // image.shape[:-3].numel()
+        notify(
+            f"at rank {compressed.rank} a compressed {height}×{width} image takes {each:,} bytes, "
+            f"which is more than the {3 * height * width * depth:,} of its {8 * depth}-bit pixels; "
+            "lower the rank, or keep the pixels",
+            UserWarning,
+        )
+    return compressed
+
+
 def compress(
     image: Tensor,
     rank: int | None = None,
@@ -133,7 +145,8 @@ def compress(
     """Compress images by keeping some of their rows and columns, and a core that joins them.
 
     This is the approximation of ``cur``, stored as pixels on the device of the input. Floats that
-    are really 8- or 16-bit pixels are stored as such. ``decompress`` restores the images.
+    are really 8- or 16-bit pixels are stored as such. ``decompress`` restores the images. You get a
+    warning if the result takes more bytes than the pixels do.
 
     Args:
         image: An image, or a batch of them, ``(..., 3, H, W)``, as uint8, uint16 or floats in
@@ -164,45 +177,68 @@ def compress(
                 f"psnr= is for one picture (3, H, W), not a batch {tuple(image.shape)}, whose "
                 "images share one rank; give a rank, or compress them one by one"
             )
-        return compress_batch(image, rank, method, choice(core, "core", CORES), options)
+        batch = compress_batch(image, rank, method, choice(core, "core", CORES), options)
+        return _with_size_checked(batch, image)
     compressor = Compressor(image, method, core, options, lambda share, step: None)
     if psnr is not None:
         result = compressor.to_psnr(psnr, rank)
         if shortfall := result.shortfall(psnr):
             notify(shortfall, UserWarning)
-        return result.compressed
-    return compressor.at_rank(rank)
+        return _with_size_checked(result.compressed, image)
+    return _with_size_checked(compressor.at_rank(rank), image)
 
 
-@without_autograd
+def _factors(compressed: CompressedImage) -> tuple[Tensor, Tensor, Tensor]:
+    return compressed.C.detach(), compressed.U.detach(), compressed.R.detach()
+
+
 def restore_pixels(compressed: CompressedImage) -> Tensor:
     """The picture ``(3, H, W)``, in the type of the stored pixels."""
-    c, right = quaternions(compressed.C), quaternions(compressed.R)
-    right = multiply(compressed.U.double(), right)
-    picture = compressed.C.new_empty(3, *compressed.size)
-    for strip in row_strips(*compressed.size):
-        colours = multiply(c[strip], right)[..., 1:]
-        if not colours.sum().isfinite():
-            raise ValueError("the compressed image is damaged: its core U overflows")
-        picture[:, strip] = _as_stored(colours, picture.dtype).movedim(-1, 0)
-    return picture
+    return restore_picture(*_factors(compressed))
 
 
-def decompress(compressed: CompressedImage) -> Tensor:
+def decompress(
+    compressed: CompressedImage,
+    *,
+    crop: Tensor | Sequence[int] | Sequence[Sequence[int]] | None = None,
+    size: Sequence[int] | None = None,
+    flip: Tensor | Sequence[bool] | bool | None = None,
+) -> Tensor:
     """Restore the images from the result of ``compress``, as float32 ``(..., 3, H, W)`` in [0, 1].
 
-    If the stored pixels have 8 or 16 bits, the values are rounded to those levels. Restoring a
-    batch never waits for a GPU.
+    The options crop, resize and flip each image, in that order. They act on the stored columns and
+    rows, so the whole image is never formed. Use them in place of torchvision's transforms, which
+    don't act on a ``CompressedImage``.
 
-    >>> image = torch.randint(256, (3, 6, 9), dtype=torch.uint8)
-    >>> torch.equal(tq.decompress(tq.compress(image, 6)), image / 255)
-    True
+    If the stored pixels have 8 or 16 bits, the values are rounded to those levels, unless ``size``
+    is given. Restoring a batch never waits for a GPU.
+
+    Args:
+        compressed: One picture or a batch, as ``compress`` returns it.
+        crop: Integers ``(..., 4)``: the top, left, height and width of a box for each image, or of
+            one box for all. A box that is empty or reaches outside the image raises ``ValueError``.
+            If the boxes are on a GPU, or the code is compiled, that image becomes NaN instead.
+        size: The height and width of the result. Resizing is bilinear with antialiasing, as in
+            torchvision. Without it, the boxes must be on the CPU and all have the same size.
+        flip: Booleans ``(...)``, or one for all: which images to flip horizontally.
+
+    >>> image = torch.randint(256, (3, 60, 90), dtype=torch.uint8)
+    >>> tq.decompress(tq.compress(image, 6)).shape
+    torch.Size([3, 60, 90])
+    >>> batch = tq.compress(torch.stack((image, image)), 6)
+    >>> boxes = [[0, 0, 60, 60], [10, 25, 30, 40]]
+    >>> tq.decompress(batch, crop=boxes, size=(32, 32), flip=[True, False]).shape
+    torch.Size([2, 3, 32, 32])
     """
     if not isinstance(compressed, CompressedImage):
         raise TypeError(
             f"compressed must be a CompressedImage, not {type(compressed).__name__}; "
             "for a file use torchquat.io.read_compressed(path)"
         )
-    if compressed.cols.ndim > 1:
-        return decompress_batch(compressed)
-    return to_unit_range(restore_pixels(compressed))
+    (c, u, r), is_batch = _factors(compressed), compressed.cols.ndim > 1
+    if crop is None and size is None and flip is None:
+        return restore_images(c, u, r) if is_batch else to_unit_range(restore_picture(c, u, r))
+    boxes, (height, width) = boxes_and_size(compressed, crop, size)
+    flipped = flips(compressed, False if flip is None else flip)
+    u = u if is_batch else u.double()  # one picture is always restored in float64
+    return restore_crops(c, u, r, boxes, flipped, height, width, size is None)

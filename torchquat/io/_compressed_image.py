@@ -1,5 +1,6 @@
 """A compressed image, or a batch of them, as the user holds it."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._arguments import integer
 from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range
 from .._kernels.runtime.internals import default_collate_fn_map
 from .._results import Result
@@ -20,7 +22,11 @@ class CompressedImage(Result):
 
     The image is approximated by the quaternion matrix product C U R, but all the fields are stored
     as plain tensors. A batch has a length, and you can index it like a tensor of the batch's shape.
-    You can therefore pass it to a ``DataLoader`` as a data set.
+    You can therefore pass it to a ``DataLoader`` as a data set, and join batches with
+    ``torch.cat``.
+
+    torchvision's transforms don't act on it: most of them return it untouched. To crop, resize or
+    flip, use the options of ``torchquat.decompress``. Apply other transforms to its result.
 
     Attributes:
         C: The selected columns of the image, as RGB pixels ``(..., H, k, 3)``.
@@ -32,9 +38,9 @@ class CompressedImage(Result):
         method: The name of the method that selected them.
         core: The kind of core, ``"projection"`` or ``"cross"``.
 
-    >>> compressed = tq.compress(torch.zeros(5, 3, 6, 9, dtype=torch.uint8), 2)
+    >>> compressed = tq.compress(torch.zeros(5, 3, 16, 24, dtype=torch.uint8), 2)
     >>> compressed.size, compressed.rank, compressed.C.dtype
-    ((6, 9), 2, torch.uint8)
+    ((16, 24), 2, torch.uint8)
     >>> [len(batch) for batch in torch.utils.data.DataLoader(compressed, batch_size=3)]
     [3, 2]
     """
@@ -97,6 +103,41 @@ class CompressedImage(Result):
         """A ``DataLoader`` then takes a batch in one step, instead of image by image."""
         return self[torch.as_tensor(indices, dtype=torch.int64, device=self.cols.device)]
 
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if function in (torch.cat, torch.concat, torch.concatenate):
+            return _cat(*args, **(kwargs or {}))
+        raise TypeError(
+            f"{getattr(function, '__name__', function)} doesn't take a CompressedImage; "
+            "restore the images with torchquat.decompress, or join batches with torch.cat"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Only a caller that means to replace every field asks for a copy that shares them all.
+        is_shared = all(memo.get(id(value)) is value for value in vars(self).values())
+        result = self._with_tensors(lambda name: copy.deepcopy(getattr(self, name), memo))
+        if is_shared and type(self) is CompressedImage:
+            object.__setattr__(result, "__class__", _BeingRebuilt)
+        return result
+
+
+class _BeingRebuilt(CompressedImage):
+    """The copy whose fields Lightning's ``apply_to_collection`` assigns, in their order.
+
+    That is how Lightning casts every float of a batch to the model's dtype, and a frozen class
+    would stop it with an error. The stored numbers aren't the model's input, and the products
+    magnify their rounding. So a field keeps its value where the new one has another dtype.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        old = getattr(self, name)
+        is_cast = isinstance(old, Tensor) and isinstance(value, Tensor) and value.dtype != old.dtype
+        object.__setattr__(self, name, old.to(value.device) if is_cast else value)
+        if name == dataclasses.fields(self)[-1].name:
+            object.__setattr__(self, "__class__", CompressedImage)
+
 
 def _at_one_depth(pixels: list[Tensor]) -> list[Tensor]:
     """In a type that a file can hold. Every 8-bit level is a 16-bit one too."""
@@ -106,23 +147,61 @@ def _at_one_depth(pixels: list[Tensor]) -> list[Tensor]:
     return [to_pixels(part, torch.uint16) for part in floats]
 
 
-def _collate(items: Sequence[CompressedImage], **_: Any) -> CompressedImage:
-    if isinstance(items, CompressedImage):
-        return items
-    kinds = {(item.size, tuple(item.U.shape[:-1]), item.method, item.core) for item in items}
-    if len(kinds) > 1:
-        raise ValueError(
-            "compressed images in one batch must have the same size, rank, method and core, "
-            f"but there are {sorted(kinds)}"
-        )
+def _joined(
+    items: Sequence[CompressedImage], join: Callable[[list[Tensor]], Tensor]
+) -> CompressedImage:
+    for what, values in (
+        ("sizes", [item.size for item in items]),
+        ("ranks", [item.rank for item in items]),
+        ("methods", [item.method for item in items]),
+        ("cores", [item.core for item in items]),
+        ("numbers of rows", [item.rows.shape[-1] for item in items]),
+    ):
+        if others := [value for value in values if value != values[0]]:
+            raise ValueError(
+                "compressed images in one batch must have the same size, rank, method and core, "
+                f"but their {what} differ: {values[0]!r} and {others[0]!r}"
+            )
 
-    def stacked(name: str) -> Tensor:
+    def joined(name: str) -> Tensor:
         parts = [getattr(item, name) for item in items]
         if name in ("C", "R") and len({part.dtype for part in parts}) > 1:
             parts = _at_one_depth(parts)
-        return torch.stack(parts)
+        return join(parts)
 
-    return items[0]._with_tensors(stacked)
+    return items[0]._with_tensors(joined)
+
+
+def _cat(
+    tensors: Sequence[Any], dim: int = 0, *, axis: int | None = None, out: None = None
+) -> CompressedImage:
+    """``torch.cat``, whose ``dim`` counts the axes of the batch."""
+    if out is not None:
+        raise TypeError("torch.cat of compressed batches takes no out=")
+    if isinstance(tensors, CompressedImage):
+        raise TypeError("torch.cat takes a list of compressed batches, not one batch")
+    for item in tensors:
+        if not isinstance(item, CompressedImage):
+            raise TypeError(
+                f"torch.cat can't join a CompressedImage with a {type(item).__name__}; "
+                "compress the one, or decompress the other"
+            )
+        if item.cols.ndim == 1:
+            raise ValueError(
+                "torch.cat joins batches, but one CompressedImage is a single picture; "
+                "make a batch of pictures with torch.utils.data.default_collate"
+            )
+    shapes = [tuple(item.cols.shape[:-1]) for item in tensors]
+    count = len(shapes[0])
+    why = "it counts the axes of the batch"
+    dim = integer(dim if axis is None else axis, "dim", -count, count - 1, why) % count
+    if len({(len(shape), shape[:dim], shape[dim + 1 :]) for shape in shapes}) > 1:
+        raise ValueError(f"the batches' shapes may differ only in dim {dim}, but they are {shapes}")
+    return _joined(tensors, lambda parts: torch.cat(parts, dim))
+
+
+def _collate(items: Sequence[CompressedImage], **_: Any) -> CompressedImage:
+    return items if isinstance(items, CompressedImage) else _joined(items, torch.stack)
 
 
 default_collate_fn_map[CompressedImage] = _collate
