@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import torchquat as tq
+from tests.nn.layouts import both_kinds
 from tests.reference import array
 from tests.samples import randn
 
@@ -139,3 +140,55 @@ def test_torchs_fusion_is_right_or_refused(channels):
     else:
         with pytest.raises(TypeError, match="for a real one"):
             torch.nn.utils.fuse_conv_bn_eval(*model.eval())
+
+
+@both_kinds
+@pytest.mark.parametrize("is_sequence", [False, True])
+def test_in_one_dimension(call, is_sequence):
+    layer = tq.nn.BatchNorm1d(3, momentum=None, dtype=torch.float64)
+    for parameter in layer.parameters():
+        torch.nn.init.normal_(parameter)
+    A = batch(8)[:, :, :1, : 5 if is_sequence else 1]
+    x, (mean, variance) = A.flatten(2 if is_sequence else 1), statistics(A)
+    count = A.numel() // 3
+    for training, correction in ((True, 1), (False, count / (count - 1))):
+        expected = normalized(A, mean, variance * correction, layer).reshape(*x.shape, 4)
+        np.testing.assert_allclose(array(call(layer.train(training), x, 1 - x.ndim)), expected)
+
+
+def test_real_features_get_torchs_batch_norm_in_one_dimension():
+    ours, theirs = tq.nn.BatchNorm1d(3), torch.nn.BatchNorm1d(3)
+    batches = [torch.randn(6, 3) + 2, torch.randn(2, 3, 5)]
+    torch.optim.swa_utils.update_bn(map(tq.as_quaternion, batches), ours)
+    torch.optim.swa_utils.update_bn(batches, theirs)
+    found = ours.eval()(tq.as_quaternion(batches[0])).real
+    torch.testing.assert_close(found, theirs.eval()(batches[0]))
+
+
+def test_bad_and_empty_input_in_one_dimension():
+    layer = tq.nn.BatchNorm1d(2)
+    assert layer(tq.randn(0, 2)).shape == (0, 2) and layer(torch.ones(3, 8, 0)).shape == (3, 8, 0)
+    for x, message in (
+        (tq.randn(1, 2), "more than one value"),
+        (torch.ones(8), "needs a batch axis"),
+        (torch.ones(4, 2), r"plain tensor \(\.\.\., 8\)"),
+        (tq.randn(4, 5, 2), r"QuaternionTensor \(N, 2, L\)"),
+        (tq.randn(4, 2, 2, 2), r"QuaternionTensor \(N, 2, L\)"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            layer(x)
+    torch.testing.assert_close(layer.state_dict(), tq.nn.BatchNorm1d(2).state_dict())
+
+
+def test_torchs_tools_do_not_take_the_one_dimensional_layer_for_a_real_one():
+    with pytest.raises(TypeError, match="for a real one"):
+        torch.nn.utils.fuse_linear_bn_eval(tq.nn.Linear(4, 4).eval(), tq.nn.BatchNorm1d(4).eval())
+    with pytest.raises(RuntimeError, match="should contain 8 elements"):
+        torch.nn.SyncBatchNorm.convert_sync_batchnorm(tq.nn.BatchNorm1d(2))(torch.randn(2, 8))
+
+
+@pytest.mark.parametrize("first", [tq.nn.Linear(3, 1), torch.nn.Linear(12, 4)], ids=str)
+def test_fusion_with_one_feature_is_right_or_refused(first):
+    model, x = torch.nn.Sequential(first, tq.nn.BatchNorm1d(1)), torch.randn(5, 12) + 1
+    model(x)
+    torch.testing.assert_close(torch.nn.utils.fuse_linear_bn_eval(*model.eval())(x), model(x))

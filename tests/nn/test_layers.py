@@ -3,14 +3,9 @@ import pytest
 import torch
 
 import torchquat as tq
+from tests.nn.layouts import plain
 from tests.reference import array, hamilton
 from tests.samples import randn
-
-
-def plain(A, axis):
-    """The plain layout, written out, for channels on a negative ``axis``."""
-    channels = [part for channel in A.unbind(axis) for part in channel.components.unbind(-1)]
-    return torch.stack(channels, axis)
 
 
 def with_bias(layer):
@@ -101,6 +96,8 @@ LAYERS = {
     "Conv2d": (lambda: tq.nn.Conv2d(2, 1, 2, padding=1, padding_mode="reflect"), (2, 2, 3, 2), -3),
     "Conv2d, no batch": (lambda: tq.nn.Conv2d(2, 2, 2, groups=2), (2, 3, 2), -3),
     "ConvTranspose2d": (lambda: tq.nn.ConvTranspose2d(2, 1, 2, 2), (2, 2, 1, 2), -3),
+    "BatchNorm1d": (lambda: tq.nn.BatchNorm1d(2, track_running_stats=False), (5, 2), -1),
+    "BatchNorm1d, L": (lambda: tq.nn.BatchNorm1d(2, track_running_stats=False), (2, 2, 3), -2),
     "BatchNorm2d": (lambda: tq.nn.BatchNorm2d(2, track_running_stats=False), (2, 2, 2, 2), -3),
 }
 every_layer = pytest.mark.parametrize(("make", "shape", "axis"), LAYERS.values(), ids=LAYERS)

@@ -10,9 +10,10 @@ from torch.types import Device
 
 from .._kernels.runtime.internals import ModuleWithConversion
 from .._tensor.operands import plain
+from ._pretrained import WithWeights
 
 
-class Affine(ModuleWithConversion):
+class Affine(WithWeights, ModuleWithConversion):
     """``weight`` ``(..., 4)`` multiplies from the left, and ``bias`` is ``(out, 4)``.
 
     Either may be replaced by a quaternion parameter with those components.
@@ -42,6 +43,7 @@ class Affine(ModuleWithConversion):
 
         The mean squared modulus of a weight is 1 / fan-in, so the output has the input's variance.
         """
+        super().reset_parameters()
         torch.nn.init.normal_(plain(self.weight), std=1 / math.sqrt(4 * self._fan_in()))
         if self.bias is not None:
             torch.nn.init.zeros_(self.bias)

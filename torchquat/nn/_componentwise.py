@@ -1,11 +1,15 @@
 """Real modules, applied to each component."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from .._arguments import integer
+from .._kernels.runtime.internals import constant_for_compiler
 from .._tensor import QuaternionTensor
-from ._layout import require_floating
+from ._layout import require_floating, split_components
+from ._leaf import Leaf
 
 _ELEMENTWISE = frozenset(
     getattr(torch.nn, name)
@@ -46,12 +50,36 @@ def _is_elementwise(module: torch.nn.Module) -> bool:
     return type(module) in _ELEMENTWISE
 
 
-class Componentwise(torch.nn.Module):
+def _updates_statistics(module: torch.nn.Module) -> bool:
+    """torch's norms say so. Another one has a momentum, unless it is frozen, and such buffers."""
+    if not module.training:
+        return False
+    if hasattr(module, "track_running_stats"):
+        return bool(module.track_running_stats)
+    names = [name for name, _ in module.named_buffers(recurse=False)]
+    return hasattr(module, "momentum") and any(name.startswith("running_") for name in names)
+
+
+@constant_for_compiler  # it then runs while a graph is traced, and doesn't break the graph
+def _warn_of_shared_statistics(name: str) -> None:
+    warnings.warn(
+        f"in Componentwise, {name} normalizes each component by its own statistics in training, "
+        "but keeps one running average for all four, so eval() will give other outputs. Use "
+        "torchquat.nn.BatchNorm1d or BatchNorm2d, or the real layer with four times the channels "
+        "on a plain tensor, or track_running_stats=False",
+        stacklevel=1,
+    )
+
+
+class Componentwise(Leaf):
     """Apply a real module to each of the four components of a quaternion tensor separately.
 
     Use it for activations, pooling or flattening. torch's elementwise modules, such as ``ReLU``,
     process all components in one call. Any other module is called four times, each time on a plain
     tensor that holds one component.
+
+    A module that updates running statistics, such as ``torch.nn.BatchNorm2d`` in training, would
+    mix those of the four components, so it gets a warning.
 
     Args:
         module: The real module to apply.
@@ -71,23 +99,18 @@ class Componentwise(torch.nn.Module):
         super().__init__()
         self.module = module
         self.dim = None if dim is None else integer(dim, "dim", -64)
+        self._check_statistics()
+
+    def _check_statistics(self) -> None:
+        for module in self.modules():
+            if _updates_statistics(module):
+                _warn_of_shared_statistics(type(module).__name__)
+                return
 
     def _on_each(self, x: Tensor, axis: int) -> Tensor:
+        self._check_statistics()
         parts = (part.clone(memory_format=torch.contiguous_format) for part in x.unbind(axis))
         return torch.stack([self.module(part) for part in parts], axis)
-
-    def _channel_axis(self, x: Tensor) -> int:
-        if self.dim is None and x.ndim not in (2, 4):
-            raise ValueError(
-                f"a plain input {tuple(x.shape)} doesn't show which axis holds the components; "
-                "give Componentwise dim=1 for channels, or dim=-1 for features"
-            )
-        axis = 1 if self.dim is None else self.dim
-        if not -x.ndim <= axis < x.ndim or x.shape[axis] % 4:
-            raise ValueError(
-                f"a plain input needs a multiple of 4 along axis {axis}, not {tuple(x.shape)}"
-            )
-        return axis
 
     def forward(self, input: Tensor) -> Tensor:
         """Apply the module to each component, and return the same kind of tensor as the input."""
@@ -99,7 +122,5 @@ class Componentwise(torch.nn.Module):
         # PReLU may have a slope for each quaternion channel.
         if is_elementwise and all(slopes.numel() == 1 for slopes in self.module.parameters()):
             return self.module(input)
-        axis = self._channel_axis(input)
-        components = axis if axis < 0 else axis + 1  # where they are once that axis is split
-        y = self._on_each(input.unflatten(axis, (input.shape[axis] // 4, 4)), components)
-        return y.flatten(components - 1, components)
+        x, axis = split_components(input, self.dim, "Componentwise")
+        return self._on_each(x, axis).flatten(axis - 1, axis)

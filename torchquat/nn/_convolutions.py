@@ -13,8 +13,7 @@ from .._arguments import choice, integer
 from .._kernels.algebra.embedding import real_weight
 from ._affine import Affine
 from ._layout import from_plain, to_plain
-
-Sizes = int | Sequence[int]
+from ._sizes import Sizes, per_axis
 
 
 class _Convolution(Affine):
@@ -48,11 +47,7 @@ class _Convolution(Affine):
         self.dilation: Any = dilation
 
     def _per_axis(self, sizes: Sizes, name: str, low: int) -> tuple[int, ...]:
-        count = len(self._space)
-        given = tuple(sizes) if isinstance(sizes, (tuple, list)) else (sizes,)
-        if len(given) not in (1, count):
-            raise ValueError(f"{name} must be a number, or {count} of them, not {sizes}")
-        return tuple([integer(size, name, low) for size in given]) * (count // len(given))
+        return per_axis(sizes, len(self._space), name, low)
 
     def _reach(self) -> list[int]:
         """From the first entry of a window to its last, along each axis."""

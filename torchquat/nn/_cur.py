@@ -16,6 +16,7 @@ from .._selection.results import Selection
 from .._tensor import QuaternionTensor
 from ._channel_groups import from_planes, index_batch, to_planes
 from ._given_indices import given_indices
+from ._leaf import Leaf, refuse_proxy
 from ._random_indices import check_generator, draw_in_images
 
 
@@ -24,7 +25,7 @@ def _selection(pixels: Tensor, rows: Tensor, cols: Tensor) -> Selection:
     return Selection(rows.reshape(shape), cols.reshape(shape))
 
 
-class CUR(torch.nn.Module):
+class CUR(Leaf):
     """A layer that replaces each image by a low-rank approximation, and has no parameters.
 
     The CUR approximation rebuilds an image from ``rank`` of its own columns (C), ``rank`` of its
@@ -97,6 +98,7 @@ class CUR(torch.nn.Module):
                 raise ValueError(f"CUR takes quaternions (..., H, W), not {tuple(images.shape)}")
             pixels = images.components.movedim(-1, -3)
         elif not isinstance(images, Tensor) or not images.is_floating_point():
+            refuse_proxy(images)
             found = images.dtype if isinstance(images, Tensor) else type(images).__name__
             raise TypeError(
                 f"CUR takes a floating tensor, not {found}; "
@@ -122,6 +124,8 @@ class CUR(torch.nn.Module):
         The result's ``rows`` and ``cols`` have shape ``(..., rank)``. With more than four channels
         they have shape ``(..., groups, rank)``.
         """
+        if isinstance(images, torch.fx.Proxy):  # a tracer sees only the calls of the layer itself
+            return images.tracer.create_proxy("call_method", "select", (self, images), {})
         pixels = self._channels_first(images)
         planes = to_planes(pixels).detach()
         return _selection(pixels, *self._choose(planes, finite_scale(planes)))

@@ -26,9 +26,14 @@ class _SpectralNorm(torch.nn.Module):
         """``transposed_groups`` is 0 for a weight that has its output channels first."""
         super().__init__()
         self.transposed_groups, self.steps, self.eps = transposed_groups, steps, eps
+        self.register_buffer("v", None)
+        self.restart(weight)
+
+    def restart(self, weight: Tensor) -> None:
+        """Estimate v anew, from a random start."""
         matrix = self.matrix(weight.detach())
         start = torch.randn_like(matrix[0, :, None])
-        self.register_buffer("v", (start / torch.linalg.vector_norm(start)).to(weight.dtype))
+        self.v = (start / torch.linalg.vector_norm(start)).to(weight.dtype)
         self.iterate(matrix, _FIRST_STEPS)
 
     def matrix(self, weight: Tensor) -> Tensor:
