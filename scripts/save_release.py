@@ -41,11 +41,14 @@ RESULTS = {
 LAYERS = {
     "Conv2d": lambda: tq.nn.Conv2d(1, 2, 3, padding=1),
     "BatchNorm2d": lambda: tq.nn.BatchNorm2d(2),
+    "Dropout": lambda: tq.nn.Dropout(0.2),
+    "MaxPool2d": lambda: tq.nn.MaxPool2d(3, 1, 1),
     "Componentwise": lambda: tq.nn.Componentwise(torch.nn.Tanh()),
     "ConvTranspose2d": lambda: tq.nn.ConvTranspose2d(2, 1, 2),
     "CUR": lambda: tq.nn.CUR(2),
     "Linear": lambda: tq.nn.Linear(5 if hasattr(tq.nn, "ConvTranspose2d") else 4, 3),
     "Conv1d": lambda: torch.nn.Sequential(torch.nn.Flatten(1, 2), tq.nn.Conv1d(6, 1, 2)),
+    "BatchNorm1d": lambda: tq.nn.BatchNorm1d(1),
 }
 PROGRAMS = {
     "projection": ("projection", None, torch.float32),

@@ -11,25 +11,8 @@ from torchvision.models.feature_extraction import create_feature_extractor, get_
 
 import torchquat as tq
 from tests.nn.layouts import plain
+from tests.nn.models import every_layer
 from tests.samples import ROOT
-
-
-def every_layer():
-    torch.manual_seed(0)
-    return nn.Sequential(
-        tq.nn.Conv2d(1, 2, 3, padding=1),
-        tq.nn.BatchNorm2d(2),
-        tq.nn.Componentwise(nn.PReLU(2)),
-        tq.nn.CUR(3, method="gram"),
-        tq.nn.MaxPool2d(2),
-        tq.nn.spectral_norm(tq.nn.ConvTranspose2d(2, 2, 2)),
-        tq.nn.Dropout(0.3),
-        nn.Flatten(2),
-        tq.nn.Conv1d(2, 1, 3),
-        tq.nn.Componentwise(nn.Flatten(), dim=1),
-        tq.nn.Linear(14, 3),
-        tq.nn.BatchNorm1d(3),
-    )
 
 
 def step(module, x):

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._arguments import integer, nonnegative
+from .._kernels.algebra.embedding import to_real
 from .._kernels.algebra.product import matmul, matmul_AhB
 from .._tensor.operands import plain
 from ._affine import Affine
@@ -56,7 +57,11 @@ class _SpectralNorm(torch.nn.Module):
         if self.training:
             self.iterate(matrix.detach(), self.steps)
         # A copy, since the next call changes v while this one's backward pass may be to come.
-        size = torch.linalg.vector_norm(matmul(matrix, self.v.to(matrix.dtype, copy=True)))
+        v = self.v.to(matrix.dtype, copy=True)
+        # ONNX has no translation of our product's operator.
+        for_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+        image = matrix.flatten(-2) @ to_real(v) if for_onnx else matmul(matrix, v)
+        size = torch.linalg.vector_norm(image)
         return (weight.to(matrix.dtype) / size.clamp_min(self.eps)).to(weight.dtype)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
