@@ -1,9 +1,11 @@
-"""Train a denoiser from a data set that stays compressed on the device.
+"""Train a denoiser on random crops of bar charts that stay compressed on the device.
 
-python examples/train_from_compressed.py [--device cuda] [--rank 8]
+python examples/train_from_compressed.py [--device cuda] [--rank 12]
 
-The same network also learns from the original pixels, and from pixels that are downscaled to as
-many bytes as the compressed set takes. All three are scored on clean photographs they never saw.
+Charts suit CUR, because few of their rows and columns differ. Photographs don't; see
+docs/compressed-batches.md. The same network also learns from the original pixels, and from pixels
+that are downscaled to as many bytes as the compressed set takes. All three are scored on charts
+that they never saw.
 """
 
 import argparse
@@ -11,26 +13,45 @@ import math
 import time
 from collections.abc import Callable
 
-import skimage.data
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 import torchquat as tq
 
-TRAINING = ("astronaut", "coffee", "rocket", "immunohistochemistry", "hubble_deep_field")
-HELD_OUT = ("chelsea",)
-SIDE, NOISE, BATCH = 64, 0.1, 16
+COUNT, SIDE, BARS = 256, 160, 8
+CROP, NOISE, BATCH = 48, 0.1, 16
 
-Fetch = Callable[[Tensor], Tensor]  # from indices to float images
+Fetch = Callable[[Tensor, Tensor, Tensor], Tensor]  # from indices, boxes and flips to float images
 
 
-def tiles(names: tuple[str, ...]) -> Tensor:
-    """uint8 ``(count, 3, SIDE, SIDE)``."""
-    photographs = (torch.from_numpy(getattr(skimage.data, name)()) for name in names)
-    return torch.cat(
-        [x.unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).flatten(0, 1) for x in photographs]
-    )
+def charts(count: int) -> Tensor:
+    """uint8 ``(count, 3, SIDE, SIDE)``: coloured bars before thin grid lines."""
+    images = torch.randint(200, 256, (count, 3, 1, 1), dtype=torch.uint8).repeat(1, 1, SIDE, SIDE)
+    images[:, :, 4::10] = 120
+    slot = SIDE // BARS
+    for image in images:
+        for left in range(2, SIDE, slot):
+            top, width = int(torch.randint(SIDE - 8, ())), int(torch.randint(3, slot - 2, ()))
+            image[:, top:, left : left + width] = torch.randint(256, (3, 1, 1))
+    return images
+
+
+def random_views(count: int) -> tuple[Tensor, Tensor]:
+    """Boxes ``(count, 4)`` of top, left, height and width, and whether to flip each image."""
+    lengths = torch.randint(2 * CROP // 3, 2 * CROP, (count, 2))
+    corners = (torch.rand(count, 2) * (SIDE - lengths + 1)).long()
+    return torch.cat((corners, lengths), 1), torch.rand(count) < 0.5
+
+
+def cropped(images: Tensor, boxes: Tensor, flips: Tensor) -> Tensor:
+    """What the options of ``tq.decompress`` do, for whole images."""
+    crops = []
+    for image, (top, left, height, width), flip in zip(images, boxes.tolist(), flips, strict=True):
+        box = image[None, :, top : top + height, left : left + width]
+        resized = F.interpolate(box, CROP, mode="bilinear", antialias=True)
+        crops.append(resized.flip(3) if flip else resized)
+    return torch.cat(crops)
 
 
 def stores(pixels: Tensor, rank: int) -> dict[str, tuple[int, Fetch]]:
@@ -40,20 +61,24 @@ def stores(pixels: Tensor, rank: int) -> dict[str, tuple[int, Fetch]]:
     small = F.interpolate(pixels.float(), side, mode="bicubic", antialias=True)
     small = small.round().clamp(0, 255).to(torch.uint8)
 
-    def enlarged(indices: Tensor) -> Tensor:
-        return F.interpolate(small[indices] / 255, SIDE, mode="bicubic").clamp(0, 1)
+    def from_pixels(indices: Tensor, boxes: Tensor, flips: Tensor) -> Tensor:
+        return cropped(pixels[indices] / 255, boxes, flips)
+
+    def from_compressed(indices: Tensor, boxes: Tensor, flips: Tensor) -> Tensor:
+        return tq.decompress(compressed[indices], crop=boxes, size=(CROP, CROP), flip=flips)
+
+    def from_small(indices: Tensor, boxes: Tensor, flips: Tensor) -> Tensor:
+        enlarged = F.interpolate(small[indices] / 255, SIDE, mode="bicubic").clamp(0, 1)
+        return cropped(enlarged, boxes, flips)
 
     return {
-        "original": (pixels.nbytes, lambda indices: pixels[indices] / 255),
-        f"CUR, rank {rank}": (
-            compressed.nbytes,
-            lambda indices: tq.decompress(compressed[indices]),
-        ),
-        f"downscaled to {side}×{side}": (small.nbytes, enlarged),
+        "original": (pixels.nbytes, from_pixels),
+        f"CUR, rank {rank}": (compressed.nbytes, from_compressed),
+        f"downscaled to {side}×{side}": (small.nbytes, from_small),
     }
 
 
-def train(fetch: Fetch, count: int, steps: int, device: torch.device) -> tuple[nn.Module, float]:
+def train(fetch: Fetch, steps: int, device: torch.device) -> tuple[nn.Module, float]:
     """A network that predicts the noise, and the seconds that a step took."""
     torch.manual_seed(0)
     model = nn.Sequential(
@@ -67,7 +92,7 @@ def train(fetch: Fetch, count: int, steps: int, device: torch.device) -> tuple[n
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=steps)
     start = time.perf_counter()
     for _ in range(steps):
-        images = fetch(torch.randint(count, (BATCH,), device=device))
+        images = fetch(torch.randint(COUNT, (BATCH,)).to(device), *random_views(BATCH))
         noise = NOISE * torch.randn_like(images)
         loss = F.mse_loss(model(images + noise - 0.5), noise)
         optimizer.zero_grad()
@@ -85,20 +110,23 @@ def psnr(clean: Tensor, restored: Tensor) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rank", type=int, default=8)
+    parser.add_argument("--rank", type=int, default=12)
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--device", type=torch.device, default="cpu")
     arguments = parser.parse_args()
     device = arguments.device
-    pixels, clean = tiles(TRAINING).to(device), tiles(HELD_OUT).to(device) / 255
-    noisy = clean + NOISE * torch.randn(clean.shape, generator=torch.manual_seed(1)).to(device)
-    print(f"{len(pixels)} training images. The noisy test images have {psnr(clean, noisy):.2f} dB.")
+    torch.manual_seed(1)
+    pixels, views = charts(COUNT).to(device), random_views(COUNT)
+    clean = cropped(charts(64) / 255, *random_views(64)).to(device)
+    noisy = clean + NOISE * torch.randn_like(clean)
+    print(f"{COUNT} training images. The noisy test images have {psnr(clean, noisy):.2f} dB.")
     for name, (size, fetch) in stores(pixels, arguments.rank).items():
-        stored = psnr(pixels / 255, fetch(torch.arange(len(pixels), device=device)))
-        model, seconds = train(fetch, len(pixels), arguments.steps, device)
+        crops = fetch(torch.arange(COUNT, device=device), *views)
+        stored = psnr(cropped(pixels / 255, *views), crops)
+        model, seconds = train(fetch, arguments.steps, device)
         with torch.no_grad():
             denoised = psnr(clean, noisy - model(noisy - 0.5))
-        quality = "exact" if name == "original" else f"{stored:.2f} dB"
+        quality = "exact" if name == "original" else f"crops of {stored:.2f} dB"
         print(
             f"{name}: {size // len(pixels):,} bytes an image ({quality}), "
             f"{seconds * 1e3:.1f} ms a step, denoises to {denoised:.2f} dB"

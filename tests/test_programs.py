@@ -1,10 +1,12 @@
 """Notebooks, examples and experiments, run as a user runs them."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
 
+import huggingface_hub
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -21,7 +23,7 @@ EXPERIMENTS = sorted(
 OTHER_EXAMPLES = sorted(
     {path.stem for path in ROOT.glob("examples/*.py")}
     - {"distributed_maxvol", "kernel_matrix", "phase_retrieval"}
-    - {"train_bottleneck", "train_from_compressed"}
+    - {"fine_tune", "train_bottleneck", "train_from_compressed"}
 )
 
 
@@ -79,6 +81,17 @@ def test_the_example_that_trains_from_compressed_images():
     lines = python("examples/train_from_compressed.py", "--steps", 40).splitlines()
     noisy, *denoised = (float(line.split()[-2]) for line in lines)
     assert len(denoised) == 3 and min(denoised) > noisy + 2
+
+
+def test_the_example_that_fine_tunes_a_pretrained_model():
+    try:
+        huggingface_hub.hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
+    except Exception as error:  # each client library has errors of its own
+        pytest.skip(f"the pretrained model can't be downloaded from huggingface.co: {error}")
+    found = re.findall(r"(.*): ([\d.]+)% of", python("examples/fine_tune.py", "--quick"))
+    accuracy = {name: float(percent) for name, percent in found}
+    assert len(accuracy) == 3 and all(0 < percent <= 100 for percent in accuracy.values())
+    assert accuracy["fine-tuned without the layer"] > 15  # guessing gives 10
 
 
 def test_the_distributed_example():
