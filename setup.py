@@ -1,5 +1,9 @@
-"""What pyproject.toml can't state about the build: compiling the native kernels."""
+"""What pyproject.toml can't state about the build: compiling the native kernels.
 
+With a platform's tag in TORCHQUAT_WHEEL, as ``scripts/wheels`` sets it, they are cross-compiled.
+"""
+
+import os
 import runpy
 import shutil
 from pathlib import Path
@@ -10,6 +14,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
 NATIVE = Path("torchquat", "_backends", "native")
+WHEEL = os.environ.get("TORCHQUAT_WHEEL")
 
 
 class PlatformDistribution(Distribution):
@@ -30,14 +35,18 @@ class BuildKernels(build_ext):
     def run(self) -> None:
         in_place = self.inplace or self.editable_mode
         builder = runpy.run_path(str(NATIVE / "build.py"))
-        builder["build_or_note_why"](NATIVE if in_place else Path(self.build_lib, NATIVE))
+        folder = NATIVE if in_place else Path(self.build_lib, NATIVE)
+        if WHEEL:  # one that is handed to others mustn't fall back
+            builder["build"](folder, target=builder["WHEEL_TARGETS"][WHEEL])
+        else:
+            builder["build_or_note_why"](folder)
 
 
 class WheelForAnyPython(bdist_wheel):
     """The libraries are loaded with ctypes, and know neither Python's version nor torch's."""
 
     def get_tag(self) -> tuple[str, str, str]:
-        return "py3", "none", super().get_tag()[2]
+        return "py3", "none", WHEEL or super().get_tag()[2]
 
 
 setup(

@@ -6,6 +6,7 @@ By hand: python torchquat/_backends/native/build.py [--into FOLDER] [--only NAME
 
 import argparse
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
@@ -40,12 +41,29 @@ _UNITS = {
 }
 
 
+# What Zig, which is a cross compiler, calls the platform of each wheel.
+WHEEL_TARGETS = {
+    "manylinux_2_28_x86_64": "x86_64-linux-gnu.2.28",
+    "manylinux_2_28_aarch64": "aarch64-linux-gnu.2.28",
+    "macosx_11_0_arm64": "aarch64-macos.11.0",
+    "win_amd64": "x86_64-windows-gnu",
+}
+
+
 class BuildError(Exception):
     """The first line says why, and the compiler's output follows."""
 
 
-def library_name(instruction_set: str) -> str:
-    return f"libtorchquat_{instruction_set}.so"
+def _this_machine() -> str:
+    """In the form of Zig's targets."""
+    machine = platform.machine().lower()
+    machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
+    return f"{machine}-{platform.system().lower()}-gnu"
+
+
+def library_name(instruction_set: str, target: str | None = None) -> str:
+    suffix = "dll" if "windows" in (target or _this_machine()) else "so"
+    return f"libtorchquat_{instruction_set}.{suffix}"
 
 
 def source_digest() -> str:
@@ -57,11 +75,23 @@ def source_digest() -> str:
 
 def _from_environment(name: str) -> list[str]:
     """-Ofast also links code that flushes subnormal numbers, and no later flag undoes that."""
-    return ["-O3" if word == "-Ofast" else word for word in shlex.split(os.environ.get(name, ""))]
+    text = os.environ.get(name, "")
+    words = shlex.split(text.replace("\\", "/") if platform.system() == "Windows" else text)
+    return ["-O3" if word == "-Ofast" else word for word in words]
 
 
-def _run_compiler(*arguments: object) -> None:
-    command = [*(_from_environment("CXX") or ["c++"]), *map(str, arguments)]
+def _compiler(target: str | None) -> list[str]:
+    """Zig builds for other platforms, and on Windows, whose own compiler has no vector types."""
+    chosen = _from_environment("CXX")
+    if target is None and (chosen or platform.system() != "Windows"):
+        return chosen or ["c++"]
+    if importlib.util.find_spec("ziglang") is None:
+        raise BuildError("the package ziglang is missing. Install it, then reinstall torchquat")
+    return [sys.executable, "-m", "ziglang", "c++", "-s", "-target", target or _this_machine()]
+
+
+def _run(compiler: Sequence[str], *arguments: object) -> None:
+    command = [*compiler, *map(str, arguments)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError:
@@ -70,43 +100,46 @@ def _run_compiler(*arguments: object) -> None:
             "Install GCC or Clang, then reinstall torchquat"
         ) from None
     if done.returncode != 0:
-        raise BuildError(f"the C++ compiler failed ({command[0]})\n{done.stderr}")
+        raise BuildError(f"the C++ compiler failed ({' '.join(compiler)})\n{done.stderr}")
 
 
-def _link(objects: Iterable[Path], flags: Sequence[str], library: Path) -> None:
-    # A new file, since a running process may have the old one mapped.
-    fresh = library.with_suffix(".new")
-    _run_compiler("-shared", *objects, *_from_environment("LDFLAGS"), *flags, "-o", fresh)
-    fresh.replace(library)
-
-
-def _suitable() -> list[str]:
-    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+def _suitable(target: str | None = None) -> list[str]:
+    is_x86 = (target or _this_machine()).startswith("x86_64")
     return list(INSTRUCTION_SETS) if is_x86 else ["portable"]
 
 
-def build(folder: Path, names: Sequence[str] = (), extra_flags: Sequence[str] = ()) -> None:
-    """Put the libraries into ``folder``: those named, or all that suit this architecture."""
-    if platform.system() == "Windows":
-        raise BuildError("the native kernels don't support Windows. They work under WSL")
-    names = names or _suitable()
+def build(
+    folder: Path,
+    names: Sequence[str] = (),
+    extra_flags: Sequence[str] = (),
+    *,
+    target: str | None = None,
+) -> None:
+    """Put the libraries into ``folder``: those named, or all that suit the architecture.
+
+    ``target`` is one of Zig's. By default the libraries are for this machine.
+    """
+    names, compiler = names or _suitable(target), _compiler(target)
     flags = [*_FLAGS.split(), *_from_environment("CXXFLAGS"), *extra_flags, *_IEEE_FLAGS.split()]
     digest = f'-DTORCHQUAT_SOURCE_DIGEST="{source_digest()}"'
     folder.mkdir(parents=True, exist_ok=True)
     with (
-        tempfile.TemporaryDirectory() as scratch,
+        tempfile.TemporaryDirectory(dir=folder) as scratch,
         ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool,
     ):
 
         def compile_unit(name: str, unit: str) -> Path:
-            target = Path(scratch, f"{name}_{Path(unit).stem}.o")
+            result = Path(scratch, f"{name}_{Path(unit).stem}.o")
             own = *INSTRUCTION_SETS[name][1].split(), *_UNITS[unit].split(), digest
-            _run_compiler("-c", SOURCES / unit, "-I", SOURCES, *flags, *own, "-o", target)
-            return target
+            _run(compiler, "-c", SOURCES / unit, "-I", SOURCES, *flags, *own, "-o", result)
+            return result
 
         jobs = {name: [pool.submit(compile_unit, name, unit) for unit in _UNITS] for name in names}
-        for name, objects in jobs.items():
-            _link([job.result() for job in objects], flags, folder / library_name(name))
+        for name, compiled in jobs.items():
+            # A new file, since a running process may have the old one mapped.
+            fresh, objects = Path(scratch, library_name(name, target)), [job.result() for job in compiled]
+            _run(compiler, "-shared", *objects, *_from_environment("LDFLAGS"), *flags, "-o", fresh)
+            fresh.replace(folder / fresh.name)
     (folder / FAILURE_NOTE).unlink(missing_ok=True)
 
 
@@ -133,14 +166,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--into", type=Path, default=HERE)
     parser.add_argument("--only", nargs="+", choices=INSTRUCTION_SETS, default=())
+    parser.add_argument("--target", choices=WHEEL_TARGETS.values(), help="another platform")
+    parser.add_argument("--list-wheels", action="store_true", help="print their platform tags")
     parser.add_argument(
         "--if-stale", action="store_true", help="build as an install does, if a source has changed"
     )
     parser.add_argument("flags", nargs="*", help="more flags for the compiler")
     arguments = parser.parse_args()
-    if not arguments.if_stale:
+    if arguments.list_wheels:
+        print(*WHEEL_TARGETS)
+    elif not arguments.if_stale:
         try:
-            build(arguments.into, arguments.only, arguments.flags)
+            build(arguments.into, arguments.only, arguments.flags, target=arguments.target)
         except BuildError as error:
             sys.exit(str(error))
     elif not _is_current(arguments.into):

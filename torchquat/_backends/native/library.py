@@ -5,7 +5,6 @@ import os
 import struct
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from ..._kernels.runtime.backends import BACKENDS, Backend
 from ..._kernels.runtime.operators import flatten_batch
-from . import build
+from . import build, openmp
 
 _OUT_OF_MEMORY, _NOT_DENSE = 1, 3  # of the enum Status
 LARGEST_COUNT = 2**60  # a budget that is never spent, and that C++ can still add to
@@ -60,16 +59,6 @@ def is_bundled(*batches: Tensor, largest: int = 16) -> bool:
     return is_many and all(0 < size <= largest for a in batches for size in a.shape[-3:-1])
 
 
-def _torchs_pool() -> Any:
-    """The entry to the OpenMP threads that torch uses, or None if it was built without.
-
-    Like the dynamic linker, look among the global symbols first: a preloaded runtime is there.
-    """
-    libraries = [None, *map(str, Path(torch.__file__).parent.glob("lib/libtorch_cpu.*"))]
-    entries = (getattr(ctypes.CDLL(library), "GOMP_parallel", None) for library in libraries)
-    return next(filter(None, entries), None)
-
-
 class Library:
     def __init__(self) -> None:
         self.folder = build.HERE
@@ -98,15 +87,9 @@ class Library:
 
     def use(self, instruction_set: str) -> None:
         functions, api = self._open(instruction_set), ctypes.pythonapi
-        host = (
-            api.PyEval_SaveThread,
-            api.PyEval_RestoreThread,
-            api.PyErr_CheckSignals,
-            _torchs_pool(),
-        )
-        functions.connect_to_host(
-            (ctypes.c_void_p * 4)(*(ctypes.cast(f, ctypes.c_void_p) for f in host))
-        )
+        python = api.PyEval_SaveThread, api.PyEval_RestoreThread, api.PyErr_CheckSignals
+        host = [ctypes.cast(f, ctypes.c_void_p) for f in (*python, *openmp.entry_points())]
+        functions.connect_to_host((ctypes.c_void_p * len(host))(*host))
         self._functions, self.instruction_set = functions, instruction_set
 
     def why_unavailable(self) -> str | None:

@@ -78,7 +78,7 @@ Vector<T> factor_cholesky(const Bundle<T>& a) {
         continue;
       }
       const auto is_positive = entry.w > 0;
-      info = ~is_positive & (info == 0) ? Vector<T>() + T(j + 1) : info;
+      info = (~is_positive & (info == 0)) ? Vector<T>() + T(j + 1) : info;
       a(j, j) = Pack<T>();
       a(j, j).w = square_root(is_positive ? entry.w : Vector<T>() + 1);
       inverse_root = 1 / a(j, j).w;

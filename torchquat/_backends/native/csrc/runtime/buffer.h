@@ -1,7 +1,9 @@
 // Aligned memory that isn't initialized.
 #pragma once
 
+#ifdef __linux__
 #include <sys/mman.h>
+#endif
 
 #include <memory>
 #include <new>

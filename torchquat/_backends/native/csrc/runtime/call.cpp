@@ -7,6 +7,7 @@
 #include <stdexcept>
 #include <thread>
 
+#include "runtime/pool.h"
 #include "runtime/spare_memory.h"
 
 namespace torchquat {
@@ -16,8 +17,7 @@ struct Host {
   void* (*release_gil)();
   void (*acquire_gil)(void*);
   int (*check_signals)();
-  // GOMP_parallel of torch's OpenMP. A second pool would compete with its spinning threads.
-  void (*run_on_pool)(void (*)(void*), void*, unsigned threads, unsigned flags);
+  Pool pool;
 };
 
 namespace {
@@ -118,8 +118,10 @@ struct Team {
 
   // At the pool's own barrier the caller would be deaf to Ctrl-C.
   void wait() {
-    for (int spins = 0; finished < count && call.status == done; ++spins) {
-      if (spins < 2000) {
+    // A sleep can last 16 ms on Windows, so only a long wait sleeps.
+    const Clock::time_point patience = Clock::now() + std::chrono::milliseconds(50);
+    while (finished < count && call.status == done) {
+      if (Clock::now() < patience) {
         std::this_thread::yield();
       } else {
         std::this_thread::sleep_for(std::chrono::microseconds(100));
@@ -151,7 +153,7 @@ Status run_call(const Caller& caller, Callback<> body) {
 SpareMemory& spare_memory() { return *role.memory; }
 
 Index available_threads() {
-  return role.in_team || !host.run_on_pool ? 1 : role.call->caller.threads;
+  return role.in_team || !host.pool.exists() ? 1 : role.call->caller.threads;
 }
 
 void for_ranges(Index count, Index work, Index least, Callback<Index, Index> task) {
@@ -173,7 +175,7 @@ void for_ranges(Index count, Index work, Index least, Callback<Index, Index> tas
     return;
   }
   Team team{*role.call, ranges, run};
-  host.run_on_pool(Team::join, &team, static_cast<unsigned>(available_threads()), 0);
+  host.pool.run(Team::join, &team, int(available_threads()));
   stop_if_due(role, 0);
 }
 

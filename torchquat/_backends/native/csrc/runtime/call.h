@@ -4,7 +4,11 @@
 #include <algorithm>
 #include <cstdint>
 
+#ifdef _WIN32
+#define TORCHQUAT_EXPORT extern "C" __declspec(dllexport)
+#else
 #define TORCHQUAT_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 namespace torchquat {
 
