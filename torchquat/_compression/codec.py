@@ -11,6 +11,7 @@ from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.pixels import as_signed, to_unit_range
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
@@ -132,6 +133,7 @@ def _with_size_checked(compressed: CompressedImage, image: Tensor) -> Compressed
     return compressed
 
 
+@hosted
 def compress(
     image: Tensor,
     rank: int | None = None,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._arguments import choice, nonnegative
 from .._kernels.algebra.indices import take_columns, take_rows
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.tracing import is_tracked, not_compiled
 from .._kernels.skeleton.cores import Skeleton, skeleton
 from .._selection.inputs import Matrices
@@ -30,6 +31,7 @@ def _as_identity_below_the_rank(
 
 
 @not_compiled
+@hosted
 def cur(
     A: Tensor,
     rank: int | None = None,

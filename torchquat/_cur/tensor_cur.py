@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._arguments import choice
 from .._kernels.algebra.entrywise import from_real
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.tracing import not_compiled
 from .._kernels.skeleton.cores import skeleton
 from .._results import Result
@@ -35,6 +36,7 @@ class TensorCURResult(Result):
 
 
 @not_compiled
+@hosted
 def tensor_cur(
     image: Tensor, rank: int, *, core: str = "projection", generator: torch.Generator | None = None
 ) -> TensorCURResult:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.tracing import not_compiled
 from .inputs import Matrices
 from .registry import find_method
@@ -11,6 +12,7 @@ from .results import Selection
 
 
 @not_compiled
+@hosted
 def select(A: Tensor, rank: int, *, method: str = "maxvol", **options: Any) -> Selection:
     """Select the rows and columns that ``cur`` would use, without computing the approximation.
 

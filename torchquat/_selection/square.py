@@ -9,6 +9,7 @@ from .._arguments import choice, integer, nonnegative
 from .._kernels.algebra.indices import largest, take_columns, take_rows
 from .._kernels.factor.division import Divisor, LUDivisor, NewtonSchulzDivisor
 from .._kernels.factor.pivoting import column_norms, row_norms
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import not_compiled
 from .._kernels.select.gmva import gmva as gmva_search
@@ -52,6 +53,7 @@ def _result(matrices: Matrices, found: CrossSelection) -> GreedyMaxVolResult:
 
 
 @not_compiled
+@hosted
 def greedy_maxvol(
     A: Tensor,
     rank: int,
@@ -102,6 +104,7 @@ def greedy_maxvol(
 
 
 @not_compiled
+@hosted
 def gmva(
     A: Tensor,
     rank: int,

@@ -13,6 +13,7 @@ from .._kernels.algebra.indices import complete, membership, take_columns, take_
 from .._kernels.algebra.matrices import adjoint, real_diagonal_matrix
 from .._kernels.algebra.product import matmul
 from .._kernels.algebra.scaling import finite_scale, power_of_two
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import is_tracked, not_compiled
 from .._kernels.select.rect_maxvol import Goal, select_by_rect_maxvol
@@ -122,6 +123,7 @@ def swap_budget(max_swaps: int | None, k: int) -> int:
 
 
 @not_compiled
+@hosted
 def maxvol(
     A: Tensor,
     *,
@@ -219,6 +221,7 @@ def _noise_levels(matrices: TallMatrices, sigma: float) -> Tensor:
 
 
 @not_compiled
+@hosted
 def rect_maxvol(
     A: Tensor,
     *,

@@ -10,10 +10,17 @@ from torch import Tensor
 
 from .._arguments import integer
 from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range
+from .._kernels.runtime.hosting import is_hosted, moved
 from .._kernels.runtime.internals import default_collate_fn_map
 from .._results import Result
 
 _AXES_OF_ONE_IMAGE = {"C": 3, "U": 3, "R": 3, "rows": 1, "cols": 1}
+
+
+def _indexed(tensor: Tensor, *index: Any) -> Tensor:
+    if tensor.is_cpu:  # as a float64 core is, beside pixels on a device without that type
+        index = tuple(each.cpu() if is_hosted(each) else each for each in index)
+    return as_signed(tensor)[index].view(tensor.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +75,16 @@ class CompressedImage(Result):
         """The total size of the stored tensors, in bytes."""
         return sum(getattr(self, name).nbytes for name in _AXES_OF_ONE_IMAGE)
 
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Return a copy on another device, or with its floats in another dtype, as ``Tensor.to`` does.
+
+        A core in float64 stays on the CPU if the device has no such type, as on Apple's GPU.
+        """
+        target = torch.empty(0, device=self.C.device).to(*args, **kwargs)
+        if is_hosted(target) and target.dtype == torch.get_default_dtype():
+            return self._map(lambda tensor: moved(tensor, target.device))
+        return super().to(*args, **kwargs)
+
     def pin_memory(self) -> Self:
         """Return a copy in pinned memory. ``DataLoader(pin_memory=True)`` calls this method."""
         return self._map(Tensor.pin_memory)
@@ -95,7 +112,7 @@ class CompressedImage(Result):
 
         def selected(name: str) -> Tensor:
             tensor, whole = getattr(self, name), (slice(None),) * _AXES_OF_ONE_IMAGE[name]
-            return as_signed(tensor)[(*index, *whole)].view(tensor.dtype)
+            return _indexed(tensor, *index, *whole)
 
         return self._with_tensors(selected)
 
@@ -167,6 +184,8 @@ def _joined(
         parts = [getattr(item, name) for item in items]
         if name in ("C", "R") and len({part.dtype for part in parts}) > 1:
             parts = _at_one_depth(parts)
+        if any(map(is_hosted, parts)) and any(part.dtype == torch.float64 for part in parts):
+            parts = [part.cpu() for part in parts]
         return join(parts)
 
     return items[0]._with_tensors(joined)

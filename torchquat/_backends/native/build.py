@@ -137,7 +137,10 @@ def build(
         jobs = {name: [pool.submit(compile_unit, name, unit) for unit in _UNITS] for name in names}
         for name, compiled in jobs.items():
             # A new file, since a running process may have the old one mapped.
-            fresh, objects = Path(scratch, library_name(name, target)), [job.result() for job in compiled]
+            fresh, objects = (
+                Path(scratch, library_name(name, target)),
+                [job.result() for job in compiled],
+            )
             _run(compiler, "-shared", *objects, *_from_environment("LDFLAGS"), *flags, "-o", fresh)
             fresh.replace(folder / fresh.name)
     (folder / FAILURE_NOTE).unlink(missing_ok=True)

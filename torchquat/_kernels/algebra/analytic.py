@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.backends import replaceable
+from ..runtime.hosting import hosted
 from ..runtime.shortcuts import shortcut
 from ..runtime.tracing import is_tracked
 from .complex_plane import (
@@ -169,6 +170,7 @@ def rsqrt(q: Tensor) -> Tensor:
     return lift(q, torch.rsqrt, lambda w: w, lambda w, v: _binomial_series(w, v, -0.5), kind=-0.5)
 
 
+@hosted
 def _complex_power(z: Tensor, p: Any, limit: Any) -> Tensor:
     """Complex pow takes a logarithm, which makes NaN of the ``limit`` at zero."""
     at_zero = z == 0

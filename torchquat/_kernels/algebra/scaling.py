@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.backends import replaceable
+from ..runtime.hosting import hosted
 from ..runtime.tracing import is_tracked
 
 MATRIX = (-3, -2, -1)
@@ -20,6 +21,7 @@ def largest_component(x: Tensor, dims: tuple[int, ...] = MATRIX) -> Tensor:
     return torch.maximum(x.amax(dims, keepdim=True), -x.amin(dims, keepdim=True))
 
 
+@hosted
 def power_of_two(size: Tensor) -> Tensor:
     """A power of two within a factor 2 of ``size``, or 1 where that is zero or not finite."""
     normal = size.clamp_min(torch.finfo(size.dtype).tiny)

@@ -15,6 +15,7 @@ from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..algebra.scaling import finite_column_scales, scale_of
 from ..runtime.backends import replaceable
 from ..runtime.derivatives import with_derivatives
+from ..runtime.hosting import hosted
 from ..runtime.tracing import is_tracked
 
 
@@ -154,6 +155,7 @@ def solve_real_diagonal(a: Tensor, b: Tensor, *, upper: bool, unit: bool = False
     return _tracked_substitution(a, b, upper, unit).clone()
 
 
+@hosted
 def _substitute(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:
     solution = torch.linalg.solve_triangular(
         embedding.to_complex(a), embedding.to_complex_columns(b), upper=upper, unitriangular=unit

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.types import Device
 
+from .hosting import call_on_host, is_hosted
 from .internals import has_storage, in_dispatch_mode
 from .tracing import is_transformed
 
@@ -24,6 +25,11 @@ OPERATORS: dict[str, Callable[..., Any]] = {}  # the torch kernels
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 _WORKING_TYPES = (torch.float32, torch.float64)
+# These only multiply and add, so they stay on a device whose other kernels run on the CPU.
+_RUN_ANYWHERE = {
+    *("entrywise_product", "entrywise_ABh", "entrywise_AhB", "entrywise_conjugate"),
+    *("gemm", "matrix_product"),
+}
 
 
 @dataclass(frozen=True)
@@ -106,6 +112,8 @@ def replaceable(kernel: F) -> F:
 
     @functools.wraps(kernel)
     def choose(*args: Any) -> Any:
+        if name not in _RUN_ANYWHERE and is_hosted(args[0]):
+            return call_on_host(choose, *args)
         if not torch.compiler.is_compiling() and (faster := _replacement(name, args)):
             result = faster(*args)
             if result is not NotImplemented:
