@@ -13,7 +13,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -39,8 +39,6 @@ _UNITS = {
     "entrywise.cpp": "-ffp-contract=off",
     "runtime/call.cpp": "",
 }
-
-
 # What Zig, which is a cross compiler, calls the platform of each wheel.
 WHEEL_TARGETS = {
     "manylinux_2_28_x86_64": "x86_64-linux-gnu.2.28",
@@ -136,11 +134,9 @@ def build(
 
         jobs = {name: [pool.submit(compile_unit, name, unit) for unit in _UNITS] for name in names}
         for name, compiled in jobs.items():
+            objects = [job.result() for job in compiled]
             # A new file, since a running process may have the old one mapped.
-            fresh, objects = (
-                Path(scratch, library_name(name, target)),
-                [job.result() for job in compiled],
-            )
+            fresh = Path(scratch, library_name(name, target))
             _run(compiler, "-shared", *objects, *_from_environment("LDFLAGS"), *flags, "-o", fresh)
             fresh.replace(folder / fresh.name)
     (folder / FAILURE_NOTE).unlink(missing_ok=True)
