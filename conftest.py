@@ -14,7 +14,8 @@ from tests.processes import one_process_group
 from torchquat._backends.native.library import LIBRARY
 
 # Tests use loopback only, whatever the machine's name resolves to.
-os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+_LOOPBACK = {"darwin": "lo0", "win32": "Loopback Pseudo-Interface 1"}
+os.environ["GLOO_SOCKET_IFNAME"] = _LOOPBACK.get(sys.platform, "lo")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores.

@@ -17,13 +17,22 @@ from torchquat._backends.native import build
 from torchquat._backends.native.library import LIBRARY, Library
 
 
-def test_windows_is_not_told_to_install_a_compiler(tmp_path, monkeypatch):
-    monkeypatch.setattr(platform, "system", lambda: "Windows")
+@pytest.mark.parametrize(
+    ("system", "compiler", "reason"),
+    [
+        ("Windows", "", "the package ziglang is missing"),
+        ("Windows", "no-such-compiler", "no-such-compiler"),
+        ("Linux", "no-such-compiler", "Install GCC or Clang"),
+    ],
+)
+def test_a_failed_build_says_why(system, compiler, reason, tmp_path, monkeypatch):
+    monkeypatch.setattr(platform, "system", lambda: system)
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+    monkeypatch.setenv("CXX", compiler)
     build.build_or_note_why(tmp_path)
     library = Library()
     library.folder = tmp_path
-    assert "don't support Windows" in library.why_unavailable()
-    assert "GCC" not in library.why_unavailable()
+    assert reason in library.why_unavailable()
 
 
 @pytest.mark.slow
@@ -51,7 +60,7 @@ def test_fast_math_is_overridden(tmp_path, monkeypatch):
 def test_a_second_build_ships_no_renamed_file(tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", "false")  # the sources are what matters here
     shutil.copytree(
-        ROOT / "torchquat", tmp_path / "torchquat", ignore=shutil.ignore_patterns("*.so")
+        ROOT / "torchquat", tmp_path / "torchquat", ignore=shutil.ignore_patterns("*.so", "*.dll")
     )
     for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, tmp_path)

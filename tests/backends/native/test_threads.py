@@ -13,7 +13,8 @@ import torch
 import torchquat as tq
 from tests.backend_choice import every_native_path, using
 from tests.samples import photograph, randn
-from torchquat._backends.native.library import _torchs_pool
+from torchquat._backends.native import openmp
+from torchquat._backends.native.library import LIBRARY
 from torchquat._kernels.select.rect_maxvol import Goal, select_by_rect_maxvol
 
 
@@ -47,7 +48,39 @@ WORK = {
 
 
 def test_torchs_pool_is_found():
-    assert _torchs_pool() is not None or not torch.backends.openmp.is_available()
+    assert any(openmp.entry_points()) or not torch.backends.openmp.is_available()
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_a_large_problem_is_handed_to_all_of_torchs_threads(threads, monkeypatch):
+    """The spy lies between the pool and the kernel's work, and notes each thread that enters."""
+    pointer, seen = ctypes.c_void_p, set()
+    gcc, *intel = openmp.entry_points()
+    if gcc:
+        place, kinds = 0, [pointer, pointer, ctypes.c_uint, ctypes.c_uint]
+        entry = gcc
+    else:
+        place, kinds = 3, [pointer, ctypes.c_int32, pointer, pointer, pointer]
+        entry = intel[-1]
+    body_type, entry_type = ctypes.CFUNCTYPE(None, pointer), ctypes.CFUNCTYPE(None, *kinds)
+
+    @entry_type
+    def spy(*args):
+        @body_type
+        def body(team):
+            seen.add(threading.get_ident())
+            body_type(args[place])(team)
+
+        ctypes.cast(entry, entry_type)(*args[:place], body, *args[place + 1 :])
+
+    spied = [spy, *intel] if gcc else [None, *intel[:-1], spy]
+    monkeypatch.setattr(openmp, "entry_points", lambda: spied)
+    A = randn(400_000)
+    torch.set_num_threads(threads)
+    with using(LIBRARY.instruction_set):
+        monkeypatch.undo()
+        A.exp()
+    assert len(seen) == threads
 
 
 @every_native_path
@@ -80,6 +113,7 @@ def compress_on_two_threads(images):
     return tq.nn.CUR(6)(images[0])
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_forked_workers_run_after_the_parent_has():
     images = (photograph() / 255).repeat(4, 1, 1, 1)
@@ -139,10 +173,11 @@ def test_workers_take_the_callers_treatment_of_subnormal_numbers():
     assert (tiny * tiny).all()  # torch's threads have their own setting back
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a runtime be preloaded")
 def test_a_preloaded_openmp_comes_first(monkeypatch):
     preloaded, load = types.SimpleNamespace(GOMP_parallel=object()), ctypes.CDLL
     monkeypatch.setattr(ctypes, "CDLL", lambda path: load(path) if path else preloaded)
-    assert _torchs_pool() is preloaded.GOMP_parallel
+    assert openmp.entry_points()[0] is preloaded.GOMP_parallel
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts threads in /proc")

@@ -25,11 +25,12 @@ def _libraries() -> Iterator[ctypes.CDLL]:
         for name in ("libiomp5md.dll", "libomp.dll"):
             if handle := find_loaded(name):
                 yield ctypes.CDLL(name, handle=handle)
-    else:
-        # Like the dynamic linker, look among the global symbols first: a preloaded runtime is there.
-        yield ctypes.CDLL(None)
-        for path in Path(torch.__file__).parent.glob("lib/libtorch_cpu.*"):
-            yield ctypes.CDLL(str(path))
+        return
+    if sys.platform != "darwin":  # where a library is bound to the runtime that it was linked with
+        yield ctypes.CDLL(None)  # the dynamic linker prefers a preloaded runtime
+    # The search goes on through the libraries that this one links.
+    for path in Path(torch.__file__).parent.glob("lib/libtorch_cpu.*"):
+        yield ctypes.CDLL(str(path))
 
 
 def entry_points() -> list[Any]:
