@@ -1,6 +1,7 @@
 """What a user's flags, platform or earlier build may do to the library."""
 
 import math
+import os
 import platform
 import shutil
 import subprocess
@@ -33,6 +34,13 @@ def test_a_failed_build_says_why(system, compiler, reason, tmp_path, monkeypatch
     library = Library()
     library.folder = tmp_path
     assert reason in library.why_unavailable()
+
+
+@pytest.mark.skipif("ATEN_CPU_CAPABILITY" in os.environ, reason="it overrides what torch finds")
+def test_the_library_finds_the_instruction_set_that_torch_does():
+    require_native()
+    expected = {"AVX512": "avx512", "AVX2": "avx2"}.get(torch.backends.cpu.get_cpu_capability())
+    assert LIBRARY.instruction_sets()[0] == (expected or "portable")
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@
 #include <thread>
 
 #include "runtime/pool.h"
+#include "runtime/processor.h"
 #include "runtime/spare_memory.h"
 
 namespace torchquat {
@@ -184,15 +185,6 @@ TORCHQUAT_EXPORT void connect_to_host(const Host& services) { host = services; }
 TORCHQUAT_EXPORT const char* source_digest() { return TORCHQUAT_SOURCE_DIGEST; }
 
 // Asked of the portable build, the only one that is safe to load before the answer is known.
-TORCHQUAT_EXPORT int widest_vector_bits() {
-#if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 128;
-  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
-  return avx512 ? 512 : 256;
-#else
-  return 128;
-#endif
-}
+TORCHQUAT_EXPORT int widest_vector_bits() { return widest_supported_vector(); }
 
 }  // namespace torchquat
