@@ -22,7 +22,9 @@ def prepare(extras: str) -> None:
     """Install torchquat with ``extras``, and keep the native kernels in step with their sources."""
     project, stamp = (ROOT / "pyproject.toml").read_bytes(), VENV / f"installed-{extras}"
     if not stamp.exists() or stamp.read_bytes() != project:
-        notice = f"Installing torchquat[{extras}] into {VENV}; torch is large, so this takes minutes."
+        notice = (
+            f"Installing torchquat[{extras}] into {VENV}; torch is large, so this takes minutes."
+        )
         print(notice, file=sys.stderr)
         if not PYTHON.exists():
             run(os.environ.get("PYTHON", sys.executable), "-m", "venv", VENV)

@@ -8,43 +8,11 @@ import torch
 from tqdm import tqdm
 
 from scripts import data
-from scripts.benchmark import (
-    augmentation,
-    corners,
-    dense,
-    entrywise,
-    growth,
-    layers,
-    quaternion_layers,
-    selection,
-    solvers,
-    systems,
-)
+from scripts.benchmark import corners, growth
+from scripts.benchmark.cases import CASES, SCALES
 from scripts.benchmark.rows import Row
 from scripts.tables import markdown
 
-CASES = {
-    case.__name__: case
-    for case in (
-        layers.layer,
-        layers.compressed_batches,
-        augmentation.augmentation,
-        quaternion_layers.quaternion_layers,
-        selection.greedy,
-        selection.large,
-        selection.rect,
-        dense.matmul,
-        dense.qr,
-        dense.svd,
-        dense.schur,
-        systems.systems,
-        corners.small_calls,
-        entrywise.entrywise,
-        entrywise.entrywise_gradients,
-        solvers.gmres,
-    )
-}
-SCALES = {case.__name__: case for case in (growth.growth, solvers.sparse, solvers.inpainting)}
 HEADER = (
     "work",
     "beside",
