@@ -220,7 +220,8 @@ def test_a_valid_file_that_cannot_be_read_is_not_called_damaged(read, monkeypatc
     files = [
         with_tag(tiff(PIXELS), 259, value=34661),  # JBIG
         tiff(DEEP, photometric="cielab"),
-        tiff(planes, photometric="ycbcr", planarconfig="separate"),
+        tiff(planes, photometric="cielab", planarconfig="separate"),
+        tiff(DEEP, photometric="ycbcr", subsampling=(1, 1)),
         without_segments(tiff(PIXELS, tile=(16, 16), compression="lzw"), [3], (324, 325)),
         jpeg.replace(b"\xff\xc0", b"\xff\xc5", 1),  # hierarchical
         jpeg.replace(b"\xff\xc0\0\x11\x08", b"\xff\xc1\0\x11\x0c", 1),  # 12 bits
@@ -233,6 +234,16 @@ def test_a_valid_file_that_cannot_be_read_is_not_called_damaged(read, monkeypatc
         with pytest.raises(tq.io.FormatError) as refusal:
             read(data)
         assert "damaged" not in str(refusal.value).partition(": ")[2]
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_ycbcr_is_converted_in_either_layout(read, compression):
+    y, cb, cr = np.moveaxis(PIXELS - np.array([0.0, 128, 128]), 2, 0)
+    rgb = np.dstack((y + 1.402 * cr, y - 0.344136 * cb - 0.714136 * cr, y + 1.772 * cb))
+    for samples, layout in ((PIXELS, "contig"), (np.moveaxis(PIXELS, 2, 0), "separate")):
+        options = {"planarconfig": layout, "subsampling": (1, 1), "compression": compression}
+        found = read(tiff(samples, photometric="ycbcr", **options))
+        np.testing.assert_allclose(255 * found, rgb.clip(0, 255), atol=1.5)
 
 
 def test_tifffile_logs_nothing_for_us_and_still_logs_for_others(read, caplog):

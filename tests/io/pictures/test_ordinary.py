@@ -12,6 +12,7 @@ from PIL import Image, ImageCms, ImageOps
 import torchquat as tq
 from tests.io.pictures.files import PIXELS, png, read
 from tests.samples import data_files
+from torchquat.io._pictures.formats.containers import read_heif
 from torchquat.io._pictures.writing import as_picture, format_for, keeps_exactly
 
 
@@ -143,6 +144,17 @@ def test_heic_is_read_upright_and_at_its_depth(tmp_path):
     pillow_heif.from_bytes("RGBA", (8, 8), bytes([0, 0, 255, 51] * 64)).save(path, **lossless)
     with pytest.warns(tq.io.Notice, match="transparency"):
         np.testing.assert_allclose(read(path)[0, 0], [0.8, 0.8, 1], atol=1e-6)
+
+
+def test_heic_pixels_outlive_the_decoder(tmp_path):
+    pillow_heif = pytest.importorskip("pillow_heif")
+    lossless = {"quality": -1, "chroma": 444, "matrix_coefficients": 0}
+    for name, pixels in (("first", PIXELS), ("second", ~PIXELS)):
+        pillow_heif.from_bytes("RGB", (32, 20), pixels.tobytes()).save(tmp_path / name, **lossless)
+    with open(tmp_path / "first", "rb") as file:
+        first = read_heif(file, "first")
+    read(tmp_path / "second")
+    np.testing.assert_array_equal(first.colours, PIXELS)
 
 
 def test_heic_without_its_extra_names_it(tmp_path, monkeypatch):

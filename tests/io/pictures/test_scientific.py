@@ -120,13 +120,20 @@ def test_everyday_compression_needs_no_extra(read, monkeypatch, compression):
     np.testing.assert_array_equal(read(data), expected)
 
 
+def twelve_bit_tiff(levels):
+    """Older releases of imagecodecs can't pack the bits."""
+    bits = (levels[..., None] >> np.arange(11, -1, -1)) & 1
+    packed = tiff(np.packbits(bits.reshape(len(levels), -1), axis=1), metadata=None)
+    return with_tag(with_tag(packed, 256, value=levels.shape[1]), 258, value=12)
+
+
 def test_with_and_without_imagecodecs(read, monkeypatch):
     pytest.importorskip("imagecodecs")
     floats, lzw = UNIT[..., :3].astype("f4"), [{"compression": "lzw", "predictor": True}]
     for data in rgb_tiffs(floats, lzw):
         np.testing.assert_array_equal(read(data), floats)
     grays = {
-        tiff(DEEP[..., 0] >> 4, bitspersample=12): (DEEP[..., 0] >> 4) / 4095,
+        twelve_bit_tiff(DEEP[..., 0] >> 4): (DEEP[..., 0] >> 4) / 4095,
         tiff(DEEP[..., 0], byteorder=">", **lzw[0]): DEEP[..., 0] / 65535,
         tiff(floats[..., 0], **lzw[0]): floats[..., 0],
     }

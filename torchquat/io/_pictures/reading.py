@@ -51,7 +51,7 @@ def _why_unidentified(head: bytes) -> str:
     if head.startswith((b"\xff\x0a", b"\0\0\0\x0cJXL ")):
         return "JPEG XL needs a Pillow plug-in (pillow-jxl-plugin); convert the picture to PNG"
     if head[4:12] in (b"ftypavif", b"ftypavis") and "AVIF" not in Image.OPEN:
-        return "AVIF needs Pillow 11.3 or later"
+        return "AVIF needs a Pillow that was built with libavif, as its wheels are"
     return "not an image, or not of a kind that Pillow can read"
 
 

@@ -74,7 +74,8 @@ def read_heif(file: BinaryIO, name: str) -> Picture:
         raise NotImplementedError(f"HEIC needs the plug-in pillow-heif: {advice}") from None
     heif = pillow_heif.open_heif(file.read(), convert_hdr_to_8bit=False, hdr_to_16bit=False)
     check_size(heif.size[0], heif.size[1], name)
-    samples = np.atleast_3d(np.asarray(heif))[:, : heif.size[0]]  # libheif turns it upright
+    # libheif turns it upright. A copy, since older releases free the pixels along with ``heif``.
+    samples = np.atleast_3d(np.array(heif))[:, : heif.size[0]]
     white, space = 2 ** heif.info["bit_depth"] - 1, heif.info.get("nclx_profile")
     colours = in_range(samples[..., : 3 if samples.shape[2] >= 3 else 1], name, white=white)
     if not inspect_exif(heif.info.get("exif"))[1]:

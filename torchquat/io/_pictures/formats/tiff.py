@@ -76,12 +76,16 @@ def _lacks_a_codec(page: Any) -> bool:
     return not is_plain and importlib.util.find_spec("imagecodecs") is None
 
 
+def _is_raw_ycbcr(page: Any) -> bool:
+    return page.photometric == _YCBCR and page.compression == 1
+
+
 def _is_for_pillow(page: Any) -> bool:
     is_unsigned, is_planar = page.sampleformat == 1, page.shaped[0] > 1
     is_swapped = page.parent.byteorder == ">"
-    is_odd = (page.is_subsampled and page.compression == 1) or has_cropped_tiles(page)
-    if (page.parent.is_bigtiff and is_swapped) or is_odd:
-        return False  # it knows neither this header nor these layouts
+    is_odd = _is_raw_ycbcr(page) or (is_planar and page.photometric > _YCBCR)
+    if (page.parent.is_bigtiff and is_swapped) or is_odd or has_cropped_tiles(page):
+        return False  # it doesn't know this header, and some or all releases misread these layouts
     is_needed = page.photometric not in _CHANNELS or _lacks_a_codec(page)
     if page.bitspersample <= 8:
         return is_needed or (is_unsigned and not is_planar and not page.is_final)
@@ -128,7 +132,8 @@ def _by_tifffile(page: Any) -> np.ndarray:
     import tifffile  # slow to import
 
     space, compression = int(page.photometric), int(page.compression)
-    if space not in _CHANNELS and (space, compression) != (_YCBCR, JPEG):
+    is_convertible = _is_raw_ycbcr(page) and not page.is_subsampled and page.bitspersample == 8
+    if space not in _CHANNELS and (space, compression) != (_YCBCR, JPEG) and not is_convertible:
         raise NotImplementedError(f"TIFF colour space {space} isn't read in this form; use RGB")
     if _lacks_a_codec(page):
         advice = how_to_install("imagecodecs", "tiff")
@@ -137,7 +142,11 @@ def _by_tifffile(page: Any) -> np.ndarray:
         raise NotImplementedError(f"TIFF compression {compression} isn't read")
     require_decoded(page)
     planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # (planes, H, W, samples)
-    return np.moveaxis(planes[..., 0], 0, 2) if len(planes) > 1 else planes[0]
+    samples = np.moveaxis(planes[..., 0], 0, 2) if len(planes) > 1 else planes[0]
+    if is_convertible:
+        bands = [Image.fromarray(samples[..., at]) for at in range(3)]
+        return np.dstack((Image.merge("YCbCr", bands).convert("RGB"), samples[..., 3:]))
+    return samples
 
 
 def _no_data(page: Any, samples: np.ndarray) -> np.ndarray | bool:
