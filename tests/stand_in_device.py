@@ -32,12 +32,13 @@ def _operations_of_mps():
 
 
 @functools.cache
-def _complex_operations_of_mps():
-    """Those that torch's tests expect to work. The list can be imported only on a Mac."""
+def _takes_complex(name):
+    """Whether torch's tests expect it to. Their list can be imported only on a Mac."""
     source = (Path(torch.__file__).parent / "testing/_internal/common_mps.py").read_text("utf-8")
-    listed = re.search(r"SUPPORTED_COMPLEX_OPS = (\{.*?\})", source, re.DOTALL)[1]
-    names = {name.replace(".", "_") for name in ast.literal_eval(listed)}
-    return {name.removesuffix("no_rounding_mode") for name in names} | {"resize"}
+    # Later releases list the operations that fail, and earlier ones those that work.
+    fail, listed = re.search(r"(UN)?SUPPORTED_COMPLEX_OPS = (\{.*?\})", source, re.DOTALL).groups()
+    names = {n.replace(".", "_").removesuffix("no_rounding_mode") for n in ast.literal_eval(listed)}
+    return name not in names if fail else name in {*names, "resize"}
 
 
 def _point(tensor, device, like):
@@ -81,7 +82,7 @@ def _run(operation, *args, **kwargs):
         return operation.redispatch(_CPU, *args, **kwargs)
     tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
     is_complex = any(x.is_complex() for x in tensors)
-    if is_complex and name.partition(".")[0].strip("_") not in _complex_operations_of_mps():
+    if is_complex and not _takes_complex(name.partition(".")[0].strip("_")):
         raise NotImplementedError(f"MPS has no complex {name}")
     if "index" not in name and any(x.is_cpu and x.ndim for x in tensors):
         raise RuntimeError(f"{name} expected all tensors to be on the same device")

@@ -11,7 +11,7 @@ from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.algebra.pixels import as_signed, to_unit_range
-from .._kernels.runtime.hosting import hosted
+from .._kernels.runtime.hosting import hosted, is_hosted
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.skeleton.cores import skeleton
 from .._selection.inputs import Matrices
@@ -241,5 +241,6 @@ def decompress(
         return restore_images(c, u, r) if is_batch else to_unit_range(restore_picture(c, u, r))
     boxes, (height, width) = boxes_and_size(compressed, crop, size)
     flipped = flips(compressed, False if flip is None else flip)
-    u = u if is_batch else u.double()  # one picture is always restored in float64
+    if not is_batch:  # one picture is always restored in float64
+        u = (u.cpu() if is_hosted(u) else u).double()
     return restore_crops(c, u, r, boxes, flipped, height, width, size is None)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._arguments import integer
 from .._kernels.algebra.pixels import to_pixels, to_unit_range
 from .._kernels.algebra.scaling import divide_or_zero
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.operators import without_autograd
 from .._tensor import QuaternionTensor
 from .._tensor.masks import checked_mask
@@ -49,6 +50,7 @@ def _check_image(image: Tensor) -> None:
 
 
 @without_autograd
+@hosted
 def inpaint(
     image: Tensor,
     known: Tensor,

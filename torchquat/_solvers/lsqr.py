@@ -9,6 +9,7 @@ from torch import Tensor
 from .._arguments import choice, integer, nonnegative
 from .._kernels.algebra import embedding
 from .._kernels.algebra.scaling import scale_of
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.precision import full_precision
 from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
@@ -46,6 +47,7 @@ class LSQRResult(Result):
 def _triangular_solves(r: Tensor) -> tuple[Map, Map]:
     phi = embedding.to_complex(r / scale_of(r))
 
+    @hosted
     def solve(triangle: Tensor, v: Tensor, upper: bool) -> Tensor:
         columns = embedding.to_complex_columns(v)
         return embedding.from_complex_columns(

@@ -76,7 +76,7 @@ class CompressedImage(Result):
         return sum(getattr(self, name).nbytes for name in _AXES_OF_ONE_IMAGE)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Return a copy on another device, or with its floats in another dtype, as ``Tensor.to`` does.
+        """Move the tensors, or convert those that are floats, as ``Tensor.to`` does.
 
         A core in float64 stays on the CPU if the device has no such type, as on Apple's GPU.
         """

@@ -9,6 +9,7 @@ from .._kernels.algebra.scaling import norm, scale_of
 from .._kernels.factor.balancing import balance, reordered, rows_in
 from .._kernels.factor.schur import hessenberg_form, schur_form
 from .._kernels.runtime.failures import raise_where
+from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.internals import is_fake
 from .._kernels.runtime.refusals import first_order_only, without_derivative
 from .._kernels.runtime.tracing import is_tracked
@@ -104,6 +105,7 @@ def _differentiable(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor,
     return first_order_only(values, reason), first_order_only(vectors, reason)
 
 
+@hosted
 def _eig(A: Tensor, function: str, with_vectors: bool) -> tuple[Tensor, Tensor | None]:
     """``eig`` and ``eigvals`` share every step, so that their values are the same."""
     a = finite(matrix(A, function, square=True), function)

@@ -72,15 +72,21 @@ OF_MATRICES = {
     "rect_maxvol with weights": lambda A: tq.rect_maxvol(A, weights=abs(A[:, 0]), noise=0.1),
     "the gradient of rect_maxvol": with_gradient(lambda A: tq.rect_maxvol(A).coefficients),
     "greedy_maxvol": lambda A: tq.greedy_maxvol(A, 3),
+    "gmva": lambda A: tq.gmva(A, 3),
+    "block_deim": lambda A: tq.block_deim(A, 3),
     "select": lambda A: tq.select(A, 3, method="gram"),
     "cur": with_gradient(lambda A: tq.cur(A, 3).reconstruct()),
     "cur to a tolerance": lambda A: tq.cur(A, rtol=0.5, core="cross"),
-    "tensor_cur": lambda A: tq.tensor_cur(tq.to_rgb(A), 3).reconstruct(),
+    "tensor_cur": lambda A: tq.tensor_cur(tq.to_rgb(A), 3),
     "cross": lambda A: tq.cross(lambda i, j: A[i][:, j], A.shape, 3, device=A.device).reconstruct(),
     "qr": with_gradient(lambda A: linalg.qr(A).Q),
     "solve": with_gradient(lambda A: linalg.solve(A[:5], A[5])),
     "svdvals": with_gradient(linalg.svdvals),
     "pinv": with_gradient(linalg.pinv),
+    "eig": with_gradient(lambda A: linalg.eigvals(A[:5]).abs()),
+    "volume": with_gradient(lambda A: tq.linalg.volume(A[:5])),
+    "lsqr": lambda A: tq.lsqr(A, A.flip(0)[:, 0]).solution,
+    "gmres": lambda A: tq.gmres(A[:5], A[5]).solution,
 }
 OF_IMAGES = {
     **{
@@ -97,6 +103,8 @@ OF_IMAGES = {
     "compress": lambda x: tq.decompress(tq.compress(x[0], 4)),
     "compress to a PSNR": lambda x: tq.decompress(tq.compress(x[0], psnr=24)),
     "compress a batch": lambda x: restored(tq.compress((x * 255).byte(), 4), x.device),
+    "crop one picture": lambda x: tq.decompress(tq.compress(x[0], 4), crop=[1, 2, 9, 11]),
+    "inpaint": lambda x: tq.inpaint(x[0], x[1, 0] > x[1, 0].min() + 0.02, rounds=2),
     "a float64 core": with_a_float64_core,
     "psnr": lambda x: tq.metrics.psnr(x, x.flip(0)),
 }
@@ -128,7 +136,7 @@ def report():
     torch.manual_seed(0)
     device, A = install(), randn(12, 5, dtype=torch.float32)
     images = (photograph()[:, 40:64, 30:78] / 255).unflatten(2, (2, 24)).movedim(2, 0).contiguous()
-    refused = {"float64": torch.Tensor.double, "frexp": torch.frexp}
+    refused = {"float64": torch.Tensor.double, "pdist": lambda x: torch.pdist(x[0, 0])}
     failures = {}
     for cases, given in ((OF_MATRICES, A), (OF_IMAGES | refused, images)):
         for name, function in cases.items():
@@ -141,6 +149,8 @@ def report():
 
 @pytest.fixture(scope="module")
 def failures():
+    if not hasattr(torch._C, "_acc"):
+        pytest.skip("this torch can't make a device in Python")
     program = "from tests.kernels.runtime.test_hosting import report; report()"
     return json.loads(subprocess.check_output([sys.executable, "-c", program], cwd=ROOT))
 
@@ -151,4 +161,4 @@ def test_the_result_is_the_cpus_and_lies_on_the_device(name, failures):
 
 
 def test_the_stand_in_refuses_what_mps_does(failures):
-    assert "float64" in failures["float64"] and "no kernel for frexp" in failures["frexp"]
+    assert "float64" in failures["float64"] and "no kernel for _pdist" in failures["pdist"]

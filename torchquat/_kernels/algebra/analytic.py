@@ -72,6 +72,7 @@ def elementary_gradient(q: Tensor, function: Function, kind: Kind, grad: Tensor)
     return gradient_of_any_size(q, function, kind, grad)
 
 
+@hosted
 def lift(
     q: Tensor,
     function: Function,
@@ -170,7 +171,6 @@ def rsqrt(q: Tensor) -> Tensor:
     return lift(q, torch.rsqrt, lambda w: w, lambda w, v: _binomial_series(w, v, -0.5), kind=-0.5)
 
 
-@hosted
 def _complex_power(z: Tensor, p: Any, limit: Any) -> Tensor:
     """Complex pow takes a logarithm, which makes NaN of the ``limit`` at zero."""
     at_zero = z == 0
@@ -249,6 +249,7 @@ def _real_power_gradients(grad: Tensor, q: Tensor, p: Tensor) -> tuple[Tensor, T
     return for_q, for_p.masked_fill(at_zero, 0)
 
 
+@hosted
 @in_float32
 def real_power(q: Tensor, exponent: Tensor) -> Tensor:
     return shortcut(_real_power, _real_power_gradients, q, exponent.unsqueeze(-1))

@@ -9,6 +9,7 @@ from ..algebra.embedding import to_complex
 from ..algebra.matrices import adjoint, diagonal
 from ..algebra.scaling import MATRIX, finite_column_scales
 from ..runtime.derivatives import with_derivatives
+from ..runtime.hosting import hosted
 from ..runtime.tracing import is_tracked
 from .factorizations import qr
 from .solve import inverse
@@ -18,6 +19,7 @@ class _OfSquare:
     """Its gradient is A⁻ᴴ. The tangent of torch's own ``slogdet`` has a wrong derivative."""
 
     @staticmethod
+    @hosted
     def forward(a: Tensor) -> Tensor:
         scale = finite_column_scales(a)
         return torch.linalg.slogdet(to_complex(a / scale)).logabsdet / 2 + scale.log().sum(MATRIX)
