@@ -1,5 +1,6 @@
 import io
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -22,6 +23,13 @@ def shifted(n, **options):
 
 def true_residual(A, result, b):
     return distance(phi(A) @ phi(result.solution[:, None]), phi(b[:, None]))
+
+
+@mpmath.workdps(50)
+def exact_residual(A, result, b):
+    """In float64 the product with a huge x would be no more accurate than the solver's."""
+    A, x, b = (mpmath.matrix(phi(a).tolist()) for a in (A, result.solution[:, None], b[:, None]))
+    return float(mpmath.mnorm(A * x - b, "f") / mpmath.mnorm(b, "f"))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -66,7 +74,7 @@ def test_the_residual_and_the_flag_are_true_on_hard_matrices(name, dtype):
     # No residual can be computed better than this.
     terms = (abs(A).double() @ abs(result.solution).double()).norm() / b.norm()
     rounding = 4 * torch.finfo(dtype).eps * (1 + terms.item())
-    residual = true_residual(A, result, b)
+    residual = exact_residual(A, result, b)
     assert abs(result.residual - residual) <= rounding and residual <= 1 + 1e-6
     assert result.converged == (result.residual <= 1e-4)
     assert not result.converged or residual <= 1.1e-4
