@@ -211,6 +211,7 @@ CASES = {
     "motion.major_joints": lambda g: tq.motion.major_joints(g.clip.joint_names),
     "motion.reconstruction_error": lambda g: tq.motion.reconstruction_error(g.A, [0, 3]),
     "motion.rest_pose_frames": lambda g: tq.motion.rest_pose_frames(g.positions),
+    "nn.BatchNorm1d": layer_case(tq.nn.BatchNorm1d, 2, take=lambda maps: maps[:, :, 0]),
     "nn.BatchNorm2d": layer_case(tq.nn.BatchNorm2d, 2),
     "nn.CUR": lambda g: [
         *(with_gradient(tq.nn.CUR(3, method=method), g.images) for method in LAYER_METHODS),
@@ -222,7 +223,9 @@ CASES = {
     "nn.Conv1d": layer_case(tq.nn.Conv1d, 2, 3, 3, take=lambda maps: maps[:, :, 0]),
     "nn.Conv2d": layer_case(tq.nn.Conv2d, 2, 3, 3),
     "nn.ConvTranspose2d": layer_case(tq.nn.ConvTranspose2d, 2, 3, 3),
+    "nn.Dropout": lambda g: trained(tq.nn.Dropout(), g.maps),
     "nn.Linear": layer_case(tq.nn.Linear, 2, 3, take=lambda maps: maps[:, :, 0, 0]),
+    "nn.MaxPool2d": lambda g: trained(tq.nn.MaxPool2d(2), g.maps),
     "nn.real_parameters": lambda g: (
         tq.nn.real_parameters(torch.nn.Embedding.from_pretrained(g.A.clone(), freeze=False)).weight
     ),

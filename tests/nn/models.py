@@ -46,9 +46,9 @@ class InQuaternions(nn.Module):
 class Product(nn.Module):
     def __init__(self, *, quaternion_parameter=False):
         super().__init__()
-        weight = tq.randn(6, 6)
+        weight, self.is_quaternion = tq.randn(6, 6), quaternion_parameter
         self.weight = nn.Parameter(weight if quaternion_parameter else weight.components)
 
     def forward(self, x):
-        weight = self.weight if self.weight.ndim == 2 else tq.QuaternionTensor(self.weight)
+        weight = self.weight if self.is_quaternion else tq.QuaternionTensor(self.weight)
         return (tq.QuaternionTensor(x.movedim(1, -1)) @ weight).components.movedim(-1, 1)

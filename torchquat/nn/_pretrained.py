@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from .._kernels.runtime.internals import ModuleThatNotesLoading
 from ._leaf import Leaf
 
 
@@ -47,7 +48,7 @@ class _Question:
         return False
 
 
-class WithWeights(Leaf):
+class WithWeights(Leaf, ModuleThatNotesLoading):
     """A layer with parameters or buffers, which ``reset_parameters`` initializes."""
 
     _is_hf_initialized = _Question()
@@ -58,8 +59,7 @@ class WithWeights(Leaf):
         """Give the parameters and buffers their first values."""
         self._lacks_values = any(tensor.is_meta for tensor in self._tensors())
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def _note_loading(self) -> None:
         self._lacks_values = False
 
     def _tensors(self) -> list[Tensor]:

@@ -245,6 +245,17 @@ def in_batch_norm_fusion() -> bool:
     return not torch.compiler.is_compiling() and any(any(_frames_of(each)) for each in fusions)
 
 
+class ModuleThatNotesLoading(torch.nn.Module):
+    """A module that is told when a state dict is loaded. A hook would end up in its pickles."""
+
+    def _note_loading(self) -> None:
+        raise NotImplementedError
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._note_loading()
+
+
 class ModuleWithConversion(torch.nn.Module):
     """A module that has a say in how ``to``, ``cuda`` and the like convert each of its tensors."""
 
