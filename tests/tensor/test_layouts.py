@@ -44,12 +44,17 @@ def laid_out(layout, x):
     return layout(x) if x.ndim >= 3 else layout(x[(None,) * (3 - x.ndim)]).squeeze().view_as(x)
 
 
+NO_GRADIENT = {"hessenberg", "schur", "geqrf"}
+if torch.__version__ < "2.14":
+    NO_GRADIENT.add("narrow_copy")  # torch 2.9 has none for plain tensors either
+
+
 def value_and_gradients(call, operands, arrange):
     """Without autograd and with it, since they take different kernels."""
     leaves = [x.detach().requires_grad_() for x in operands]
     outputs = [y for y in call(*leaves) if y.requires_grad]
     found = [*call(*operands), *outputs]
-    if outputs and call.name not in ("hessenberg", "schur", "geqrf"):
+    if outputs and call.name not in NO_GRADIENT:
         seeds = [torch.arange(y.numel(), dtype=y.dtype, device=y.device).cos() for y in outputs]
         seeds = [arrange(seed.view(y.shape)) for seed, y in zip(seeds, outputs, strict=True)]
         found += torch.autograd.grad(outputs, leaves, seeds, materialize_grads=True)

@@ -126,6 +126,9 @@ REFUSALS = {
     **dict.fromkeys(("index_reduce", "nn.functional.grid_sample"), ("forward AD with",)),
     "nn.functional.mse_loss": ("ZeroTensors are immutable",),
 }
+if torch.__version__ < "2.14":  # torch 2.9 lacks these for plain tensors too
+    REFUSALS["nn.functional.grid_sample"] += ("derivative for aten::grid_sampler_2d_backward",)
+    REFUSALS["narrow_copy"] = ("aten::narrow_copy",)
 
 
 def each(calls):

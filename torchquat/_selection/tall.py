@@ -184,7 +184,7 @@ def maxvol(
         picked, c, swaps, converged, bound = tall_maxvol(matrices.weighted().detach(), *options)
         found = Found(picked, c, (picked >= 0).sum(1), swaps, bound, converged)
     rank, all_rows = _own_ranks(matrices, found.rank, True), found.rows
-    if min(rank.tolist()) < matrices.n:
+    if int(rank.cpu().min()) < matrices.n:  # on the CPU, which spares a GPU a launch
         all_rows = _with_spare_rows(all_rows, matrices)
         if keeps:
             set_unit_rows_(found.coefficients.permute(0, 2, 3, 1), all_rows)
