@@ -10,6 +10,7 @@ from torch import nn
 import torchquat as tq
 from tests.nn.layouts import plain
 from tests.nn.models import InQuaternions, Product, only_cur, without_cur
+from tests.versions import needs_torchscript
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::torch.jit.TracerWarning")
 
@@ -103,6 +104,7 @@ def test_onnx_refuses_the_rest(name):
         torch.onnx.export(trained(name), (images(3),), dynamo=True)
 
 
+@needs_torchscript
 def test_jit_trace_takes_the_layers_on_plain_tensors():
     model = trained("layers")
     nn.utils.parametrize.remove_parametrizations(model[4], "weight")
@@ -111,12 +113,14 @@ def test_jit_trace_takes_the_layers_on_plain_tensors():
 
 
 @pytest.mark.parametrize("name", ["layers in quaternions", "CUR", "product", "parameter"])
+@needs_torchscript
 def test_jit_trace_refuses_the_rest(name):
     with pytest.raises(RuntimeError):
         torch.jit.trace(trained(name), images(3))
 
 
 @pytest.mark.parametrize("name", ["layers", "CUR", "product", "parameter"])
+@needs_torchscript
 def test_jit_script_refuses_everything(name):
     with pytest.raises((RuntimeError, AttributeError, torch.jit.frontend.NotSupportedError)):
         torch.jit.script(trained(name))

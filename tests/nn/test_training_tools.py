@@ -6,6 +6,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchquat as tq
 from tests.samples import DEVICES
+from tests.versions import needs_torchscript
 
 
 def make_model(rank=3, **options):
@@ -134,6 +135,7 @@ def test_export_takes_and_returns_indices(images):
     assert torch.equal(returned.cols, indices.cols)
 
 
+@needs_torchscript
 @pytest.mark.filterwarnings("ignore:.*deprecated")
 def test_jit_trace_is_refused(images):
     with pytest.raises(RuntimeError, match=r"can't record CUR.*torch\.export"):

@@ -25,11 +25,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # Another Dynamo may have all the names that dynamo.py replaces, and yet no longer call them.
-_TRACES_ON = "2.14"
-_MENDS_OPERATORS_ON = "2.13", "2.14"
+_TRACES_ON = "2.14", "2.15", "2.16"
+_MENDS_OPERATORS_ON = "2.13", *_TRACES_ON
 _NEEDS = (
     f"fullgraph=True isn't available for quaternions with torch {torch.__version__}: torchquat "
-    f"needs torch {_TRACES_ON} to trace them. Drop fullgraph=True, or compute on .components"
+    f"needs torch {_TRACES_ON[0]} to {_TRACES_ON[-1]} to trace them. Drop fullgraph=True, or "
+    "compute on .components"
 )
 
 
@@ -53,11 +54,11 @@ def _extend_compiler() -> bool:
         from . import dynamo
 
         dynamo.mend_operators()
-        if release[1] == _TRACES_ON:
+        if release[1] in _TRACES_ON:
             dynamo.install()
     except (ImportError, AttributeError, KeyError):
         return False
-    return release[1] == _TRACES_ON
+    return release[1] in _TRACES_ON
 
 
 @constant_for_compiler

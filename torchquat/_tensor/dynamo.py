@@ -220,8 +220,10 @@ class QuaternionVariable(UserDefinedObjectVariable):
     def tp_richcompare_impl(self, tx: Any, other: Any, op: str) -> Any:
         return self.call_method(tx, op, [other], {})
 
-    def hash_impl(self, tx: Any) -> tuple[int, bool]:
+    def tp_hash_impl(self, tx: Any) -> tuple[int, bool]:
         return id(self.value), True
+
+    hash_impl = tp_hash_impl  # its name before torch 2.16
 
     def call_torch_function(self, tx: Any, fn: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if isinstance(fn, variables.TorchHigherOrderOperatorVariable):  # such as checkpoint
@@ -314,7 +316,7 @@ def mend_operators() -> None:
 
 def install() -> None:
     """Raises, and changes nothing, if Dynamo lacks something that is replaced here."""
-    for name in ("tp_getattro_impl", "_maybe_lookup_method", "tp_richcompare_impl", "hash_impl"):
+    for name in ("tp_getattro_impl", "_maybe_lookup_method", "tp_richcompare_impl"):
         getattr(UserDefinedObjectVariable, name)
     replacements = [
         (owner, name, _around(ours, getattr(owner, name)))

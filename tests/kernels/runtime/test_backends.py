@@ -9,6 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import torchquat as tq
 from tests.backend_choice import require_native, using
 from tests.samples import ROOT, randn
+from tests.versions import needs_torchscript
 from torchquat._backends.native import build
 from torchquat._backends.native.library import LIBRARY, Library
 from torchquat._cli.main import main
@@ -84,7 +85,13 @@ def test_a_missing_or_stale_library_is_not_used(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("trace", [lambda f, x: make_fx(f)(x), torch.jit.trace], ids=["fx", "jit"])
+@pytest.mark.parametrize(
+    "trace",
+    [
+        pytest.param(lambda f, x: make_fx(f)(x), id="fx"),
+        pytest.param(lambda f, x: torch.jit.trace(f, x), id="jit", marks=needs_torchscript),
+    ],
+)
 def test_a_tracer_records_the_work_and_not_its_result(trace):
     def square(q):
         return hamilton(q, q)
