@@ -1,6 +1,7 @@
 """Nothing that a user can pass may crash the process."""
 
 import mmap
+import sys
 from unittest import mock
 
 import pytest
@@ -117,6 +118,7 @@ def test_expanded_tensors_and_lazy_views_are_read_as_their_values(function):
         )
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it maps memory without reserving swap")
 def test_strides_past_32_bits():
     """The memory is only reserved, but for the few pages that are touched."""
     try:

@@ -120,6 +120,10 @@ def build(
     names, compiler = names or _suitable(target), _compiler(target)
     flags = [*_FLAGS.split(), *_from_environment("CXXFLAGS"), *extra_flags, *_IEEE_FLAGS.split()]
     digest = f'-DTORCHQUAT_SOURCE_DIGEST="{source_digest()}"'
+    linking = ["-shared", *_from_environment("LDFLAGS"), *flags]
+    if "linux" in (target or ""):
+        # Zig links a C++ runtime of its own, which can't catch what another's operator new throws.
+        linking.append("-Wl,-Bsymbolic")
     folder.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
@@ -137,7 +141,7 @@ def build(
             objects = [job.result() for job in compiled]
             # A new file, since a running process may have the old one mapped.
             fresh = Path(scratch, library_name(name, target))
-            _run(compiler, "-shared", *objects, *_from_environment("LDFLAGS"), *flags, "-o", fresh)
+            _run(compiler, *objects, *linking, "-o", fresh)
             fresh.replace(folder / fresh.name)
     (folder / FAILURE_NOTE).unlink(missing_ok=True)
 
