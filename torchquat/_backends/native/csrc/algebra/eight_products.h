@@ -141,9 +141,10 @@ class SharedFactor {
 template <class T, class F>
 void for_strips(Index rows, const SharedFactor<T>& right, const F& visit) {
   constexpr Index height = SharedFactor<T>::tallest;
-  const Index blocks = divide_up(rows, lanes<T>);
-  for_each(divide_up(blocks, height), height * right.rows * right.columns / 2,
-           [&](Index strip) { visit(strip * height, std::min(blocks, (strip + 1) * height)); });
+  const Index blocks = divide_up(rows, lanes<T>), strips = divide_up(blocks, height);
+  // The strips are about equally tall, since one of a single block would wait for its own sums.
+  for_each(strips, height * right.rows * right.columns / 2,
+           [&](Index strip) { visit(strip * blocks / strips, (strip + 1) * blocks / strips); });
 }
 
 template <class T>

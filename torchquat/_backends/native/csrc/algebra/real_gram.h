@@ -44,12 +44,16 @@ void write_gram_tile(Panel<T> block, int lane, Panel<T> others, bool is_pure, Ve
   for (int i = 0; i < squares * rows; ++i) sums[i] = Vector<T>();
   const T* const numbers = reinterpret_cast<const T*>(block.data) + lane;
   const Vector<T>* const vectors = &others.data->w;
-  for (Index p = is_pure; p < 4 * block.columns; p += 1 + (is_pure && p % 4 == 3)) {
+  const auto add = [&](Index p) __attribute__((always_inline)) {
     TORCHQUAT_UNROLL
     for (int i = 0; i < squares * rows; ++i) {
       sums[i] +=
           vectors[p + i % squares * 4 * others.block_stride] * numbers[p * lanes<T> + i / squares];
     }
+  };
+  for (Index p = 0; p < 4 * block.columns; p += 4) {
+    if (!is_pure) add(p);
+    add(p + 1), add(p + 2), add(p + 3);
   }
   TORCHQUAT_UNROLL
   for (int i = 0; i < squares * rows; ++i)
