@@ -39,9 +39,11 @@ def _passes(layer, images, indices, weights):
 
 @every_backend
 @both_cores
-@pytest.mark.parametrize(("channels", "rank"), [(3, 33), (4, 70)])
-def test_both_passes_at_ranks_beyond_one_tile(backend, core, channels, rank):
-    layer, (images, weights) = tq.nn.CUR(rank, core=core), torch.randn(2, channels, 139, 150)
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((3, 139, 150), 33), ((4, 139, 150), 70), ((3, 2101, 19), 5)]
+)
+def test_both_passes_beyond_one_tile(backend, core, shape, rank):
+    layer, (images, weights) = tq.nn.CUR(rank, core=core), torch.randn(2, *shape)
     with using(backend):
         indices = layer.select(images)
         found = _passes(layer, images, indices, weights)

@@ -23,7 +23,11 @@ struct Stack {
 // out = P Qᴴ, with the lanes along the rows of `out`, as an image's memory runs.
 template <class T>
 void write_product_ABh(Panel<T> p, Panel<T> q, Strided<T> out) {
-  write_product(q, SharedFactor<T>(adjoint_panel(p)), out.adjoint());
+  constexpr Index part = 1024 / lanes<T>;  // all of a long P would take five times its memory
+  for (Index b = 0; b < p.blocks(); b += part) {
+    write_product(q, SharedFactor<T>(adjoint_panel(p.block_range(b, b + part))),
+                  out.block_range(b, b + part).adjoint());
+  }
 }
 
 // Y = U M Vᴴ with M = Uᴴ A V, for bases U = C T of the columns and V = Rᴴ T′ of the rows.
@@ -59,7 +63,7 @@ struct Projection {
   static void backward(Strided<T> a, Strided<T> grad, const Selection& at, Stack<T> kept,
                        Strided<T> out) {
     const Index k = kept.matrix.columns;
-    const OwnedPanel<T> u = read(kept.next(a.rows));
+    OwnedPanel<T> u = read(kept.next(a.rows));
     const Factor t_adjoint(read(kept.next(k).adjoint()));
     const OwnedPanel<T> v = read(kept.next(a.columns));
     const Factor t_rows_adjoint(read(kept.next(k).adjoint()));
@@ -67,17 +71,18 @@ struct Projection {
     const OwnedPanel<T> m = read(kept.next(k));
     const Products products = products_for(out);
 
-    const OwnedPanel<T> g_outside_u = product(grad, Factor(v));
-    const OwnedPanel<T> n = product(adjoint_panel(u), Factor(g_outside_u)),
-                        un = product(u, Factor(n)), n_adjoint = adjoint_panel(n);
-    g_outside_u.subtract(un);
-    const OwnedPanel<T> for_columns =
-        product(g_outside_u, Factor(product(adjoint_panel(m), t_adjoint)), products);
+    // In this order, and with U N in the place of U, few long panels exist at a time.
+    const Factor m_factor(m);
+    const OwnedPanel<T> outside_v = product(grad.adjoint(), Factor(product(u, m_factor)));
+    OwnedPanel<T> for_columns = product(grad, Factor(v));
+    const OwnedPanel<T> n = product(adjoint_panel(u), Factor(for_columns)),
+                        n_adjoint = adjoint_panel(n);
+    const OwnedPanel<T>& un = u = product(u, Factor(n));
+    for_columns.subtract(un);
+    for_columns = product(for_columns, Factor(product(adjoint_panel(m), t_adjoint)), products);
     multiply(a_outside_u, Factor(product(n_adjoint, t_adjoint)), for_columns, Into::add, products);
 
-    const Factor m_factor(m);
-    const OwnedPanel<T> outside_v = product(grad.adjoint(), Factor(product(u, m_factor))),
-                        inside = product(n_adjoint, m_factor);
+    const OwnedPanel<T> inside = product(n_adjoint, m_factor);
     multiply(a.adjoint(), Factor(un), outside_v, Into::add);
     inside.add(adjoint_panel(inside));
     multiply(v, Factor(inside), outside_v, Into::subtract);
