@@ -108,18 +108,11 @@ class SharedFactor {
   template <int height, int width>
   static void multiply_reals(const Panel<T>& left, int component, const T* right, Index count,
                              Tile out) {
-    Vector<T> sums[height * width];
-    TORCHQUAT_UNROLL
-    for (int i = 0; i < height * width; ++i) sums[i] = Vector<T>();
+    RealSums<T, height, width> sums;
     const Vector<T>* column = &left.data->w + component;
-    for (Index p = 0; p < count; ++p, column += 4 * left.column_stride) {
-      TORCHQUAT_UNROLL
-      for (int i = 0; i < height * width; ++i)
-        sums[i] +=
-            column[i % height * 4 * left.block_stride] * right[i / height * eight * depth + p];
-    }
-    TORCHQUAT_UNROLL
-    for (int i = 0; i < height * width; ++i) out[i / height][i % height] = sums[i];
+    const Index down = 4 * left.block_stride, step = 4 * left.column_stride;
+    for (Index p = 0; p < count; ++p) sums.add(column + p * step, down, right + p, eight * depth);
+    sums.write(&out[0][0], 1, tallest);
   }
 
   template <int... i>

@@ -38,6 +38,37 @@ struct Sums {
   }
 };
 
+// A tile of real sums, which fills the registers: `width` columns of `height` vectors each.
+template <class T, int height, int width>
+struct RealSums {
+  Vector<T> sums[height * width];
+
+  TORCHQUAT_INLINE RealSums() {
+    TORCHQUAT_UNROLL
+    for (int i = 0; i < height * width; ++i) sums[i] = Vector<T>();
+  }
+
+  // Adds the product of a column of vectors and a row of numbers.
+  TORCHQUAT_INLINE void add(const Vector<T>* column, Index down, const T* row, Index across) {
+    Vector<T> left[height];
+    TORCHQUAT_UNROLL
+    for (int i = 0; i < height; ++i) left[i] = column[i * down];
+    TORCHQUAT_UNROLL
+    for (int j = 0; j < width; ++j) {
+      const T right = row[j * across];
+      // In any other order a sum would have to leave its register.
+      TORCHQUAT_UNROLL
+      for (int i = 0; i < height; ++i)
+        sums[j * height + i] = settled(sums[j * height + i] + left[i] * right);
+    }
+  }
+
+  TORCHQUAT_INLINE void write(Vector<T>* out, Index down, Index across) const {
+    TORCHQUAT_UNROLL
+    for (int i = 0; i < height * width; ++i) out[i % height * down + i / height * across] = sums[i];
+  }
+};
+
 enum class Into { assign, add, subtract };
 
 // For the later terms of a sum.
@@ -49,8 +80,8 @@ TORCHQUAT_INLINE void put(const Quaternion<V>& value, Into into, Quaternion<V>& 
 }
 
 template <Skip skip, int width, class T, class Entry>
-void multiply_tile(const Pack<T>* left, Index step, const Matrix<Entry> right, const Panel<T> out,
-                   Into into) {
+TORCHQUAT_INLINE void multiply_tile(const Pack<T>* left, Index step, const Matrix<Entry> right,
+                                    const Panel<T> out, Into into) {
   Sums<T, width> sums;
   for (Index p = 0; p < right.rows; ++p) {
     const Pack<T> pack = left[p * step];
@@ -74,11 +105,12 @@ void multiply_blocks(Panel<T> left, Matrix<Entry> right, Panel<T> out, Into into
     const Into how = p > 0 ? continued(into) : into;
     for (Index first = 0; first < out.columns; first += strip) {
       for (Index b = 0; b < out.blocks(); ++b) {
-        for_tiles<widest>(first, std::min(out.columns, first + strip), [&](auto width, Index j) {
-          multiply_tile<skip, width>(&left(b, p), left.column_stride,
-                                     right.part(p, j, depth, width),
-                                     out.block_range(b, b + 1).column_range(j, j + width), how);
-        });
+        for_tiles<widest>(first, std::min(out.columns, first + strip),
+                          [&](auto width, Index j) __attribute__((always_inline)) {
+                            multiply_tile<skip, width>(
+                                &left(b, p), left.column_stride, right.part(p, j, depth, width),
+                                out.block_range(b, b + 1).column_range(j, j + width), how);
+                          });
       }
     }
   }

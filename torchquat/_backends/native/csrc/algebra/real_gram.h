@@ -39,25 +39,16 @@ class Symmetric {
 // So many rows of `block`, from its `lane` on, of so many squares that lie side by side.
 template <int squares, int rows, class T>
 void write_gram_tile(Panel<T> block, int lane, Panel<T> others, bool is_pure, Vector<T>* out) {
-  Vector<T> sums[squares * rows];
-  TORCHQUAT_UNROLL
-  for (int i = 0; i < squares * rows; ++i) sums[i] = Vector<T>();
+  RealSums<T, squares, rows> sums;
   const T* const numbers = reinterpret_cast<const T*>(block.data) + lane;
-  const Vector<T>* const vectors = &others.data->w;
-  const auto add = [&](Index p) __attribute__((always_inline)) {
-    TORCHQUAT_UNROLL
-    for (int i = 0; i < squares * rows; ++i) {
-      sums[i] +=
-          vectors[p + i % squares * 4 * others.block_stride] * numbers[p * lanes<T> + i / squares];
-    }
-  };
   for (Index p = 0; p < 4 * block.columns; p += 4) {
-    if (!is_pure) add(p);
-    add(p + 1), add(p + 2), add(p + 3);
+    TORCHQUAT_UNROLL
+    for (int c = 0; c < 4; ++c) {
+      if (c > 0 || !is_pure)
+        sums.add(&others.data->w + p + c, 4 * others.block_stride, numbers + (p + c) * lanes<T>, 1);
+    }
   }
-  TORCHQUAT_UNROLL
-  for (int i = 0; i < squares * rows; ++i)
-    out[i % squares * lanes<T> + lane + i / squares] = sums[i];
+  sums.write(out + lane, lanes<T>, 1);
 }
 
 // X lies by blocks.

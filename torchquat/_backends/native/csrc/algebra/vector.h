@@ -65,6 +65,15 @@ TORCHQUAT_INLINE void store(Vector<T> v, T* numbers) {
   std::memcpy(numbers, &v, sizeof v);
 }
 
+// Makes Clang compute `v` here, into a register, and keeps it from looking at how that was done.
+template <class V>
+TORCHQUAT_INLINE V settled(V v) {
+#if defined(__clang__) && defined(__x86_64__)
+  asm volatile("" : "+v"(v));
+#endif
+  return v;
+}
+
 // A vector of the type of `like`, which may be shorter than the machine's.
 template <class V>
 TORCHQUAT_INLINE V load_like(V like, const Lane<V>* numbers) {

@@ -18,9 +18,13 @@ void pivot_rows(const Bundle<T>& a, const Bundle<T>& b, Index j) {
     const auto is_chosen = chosen == T(i);
     if (in_every_lane(~is_chosen)) continue;
     const auto exchange = [&](Pack<T>& upper, Pack<T>& lower) {
-      const Pack<T> before = upper;
-      upper = where(is_chosen, lower, before);
-      lower = where(is_chosen, before, lower);
+      TORCHQUAT_UNROLL
+      for (int c = 0; c < 4; ++c) {
+        // Unless they are settled, these become masked stores, which are slow on AMD's CPUs.
+        const Vector<T> before = upper[c];
+        upper[c] = settled(is_chosen ? lower[c] : before);
+        lower[c] = settled(is_chosen ? before : lower[c]);
+      }
     };
     for (Index t = j; t < a.columns; ++t) exchange(a(j, t), a(i, t));
     for (Index t = 0; t < b.columns; ++t) exchange(b(j, t), b(i, t));
