@@ -13,6 +13,7 @@ import torch
 from PIL import Image
 
 import torchquat as tq
+from tests.cli.links import link_or_skip
 from tests.clips import mixamo_clip
 from tests.samples import ROOT, awkward_images, photograph
 from torchquat._selection.registry import METHODS
@@ -109,7 +110,8 @@ def test_text_preview_and_info(run):
 )
 def test_a_failure_is_one_line_and_changes_no_file(run, line, message):
     Path("old.npz").write_bytes(b"PK, but cut")
-    Path("link.png").symlink_to("photo.png")
+    if "link.png" in line:
+        link_or_skip("link.png", "photo.png")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     code, out, err = run(line)
     assert code != 0 and out == "" and err.count("\n") == 1 and message in err
@@ -124,8 +126,9 @@ def test_a_folder_carries_on_past_a_bad_file(run):
     Path("in/broken.png").write_bytes(b"no")
     Path("in/notes.txt").write_text("not a picture")
     code, out, err = run("compress in photo.png --rank 3 -o out")
-    assert code == 1 and out.count("PSNR") == 5 and "note: in/clear.png: transparency" in err
-    assert "1 of 6 files failed" in err and "in/broken.png" in err.splitlines()[-1]
+    assert code == 1 and out.count("PSNR") == 5
+    assert f"note: {Path('in/clear.png')}: transparency" in err
+    assert "1 of 6 files failed" in err and str(Path("in/broken.png")) in err.splitlines()[-1]
     assert sorted(os.listdir("out")) == [
         "a.JPG.npz",
         "a.png.npz",
@@ -188,6 +191,7 @@ def test_a_bug_is_not_taken_for_a_bad_file(run, monkeypatch):
         run("compress photo.png --rank 2")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a file name")
 def test_control_characters_never_reach_the_terminal(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     name = "a\x1b[2J\n\x9b\u202e\udcffé"

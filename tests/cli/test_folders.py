@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchquat as tq
+from tests.cli.links import link_or_skip
 from tests.io.pictures.files import fits, fits_unit
 from tests.samples import photograph
 
@@ -28,26 +29,32 @@ def test_subfolders_are_mentioned_or_mirrored(run, tree):
     code, _, err = run("compress in --rank 2 -o flat")
     assert code == 0 and "1 subfolder (2024), which --recursive" in err
     assert files_in("flat") == ["a.npz"]
-    Path("in/2024/loop").symlink_to("..")
-    code, _, err = run("compress in --rank 16 -o packed --recursive")
-    assert code == 0 and "linked or unreadable subfolder (2024/loop)" in err
+    assert run("compress in --rank 16 -o packed --recursive")[0] == 0
     assert files_in("packed") == ["2024/a.npz", "2024/may/b.npz", "a.npz"]
     assert run("decompress packed -r -o out --format webp")[0] == 0
     assert files_in("out") == ["2024/a.webp", "2024/may/b.webp", "a.webp"]
     assert torch.equal(tq.io.read_image("out/2024/may/b.webp"), photograph(step=32) / 255)
 
 
+def test_a_link_to_a_folder_is_not_followed(run, tree):
+    link_or_skip("in/2024/loop", "..")
+    code, _, err = run("compress in --rank 2 -o packed --recursive")
+    assert code == 0 and f"linked or unreadable subfolder ({Path('2024/loop')})" in err
+    assert files_in("packed") == ["2024/a.npz", "2024/may/b.npz", "a.npz"]
+
+
 def test_info_and_keyframes_take_folders(run, tree):
     run("compress in --rank 2 -r")
     np.savez("in/measurements.npz", x=np.arange(3))
     code, out, err = run("info in -r")
-    assert code == 0 and out.count("rank       2") == 3 and "in/2024/may/b.npz" in out
+    assert code == 0 and out.count("rank       2") == 3 and str(Path("in/2024/may/b.npz")) in out
     assert ".npz" in err
     Path("in/cut.npz").write_bytes(Path("in/a.npz").read_bytes()[:99])
     assert ["error" in report for report in json.loads(run("info in --json")[1])] == [False, True]
     assert run("decompress in -o out")[0] == 1 and files_in("out") == ["a.png"]
     reports = json.loads(run("keyframes in --recursive --count 2 --json")[1])
-    assert [r["input"] for r in reports] == ["in/2024/a.BVH", "in/2024/may/b.BVH", "in/a.BVH"]
+    inputs = [Path(report["input"]).as_posix() for report in reports]
+    assert inputs == ["in/2024/a.BVH", "in/2024/may/b.BVH", "in/a.BVH"]
 
 
 def test_videos_and_data_are_passed_over(run):
@@ -62,10 +69,11 @@ def test_videos_and_data_are_passed_over(run):
     }
     for name, data in {**others, "sky.fit": fits(np.eye(4))}.items():
         Path(name).write_bytes(data)
-    os.mkfifo("pipe.png")
+    if has_pipes := hasattr(os, "mkfifo"):
+        os.mkfifo("pipe.png")
     tq.io.write_image("old.pcx", photograph(step=32))
     code, out, err = run("compress . --rank 2 --json")
-    assert code == 0 and f"passed over {len(others) + 2} other files" in err
+    assert code == 0 and f"passed over {len(others) + 1 + has_pipes} other files" in err
     assert [report["input"] for report in json.loads(out)] == ["old.pcx", "photo.png", "sky.fit"]
 
 

@@ -66,7 +66,7 @@ def test_fast_math_is_overridden(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_second_build_ships_no_renamed_file(tmp_path, monkeypatch):
-    monkeypatch.setenv("CXX", "false")  # the sources are what matters here
+    monkeypatch.setenv("CXX", "no-such-compiler")  # the sources are what matters here
     shutil.copytree(
         ROOT / "torchquat", tmp_path / "torchquat", ignore=shutil.ignore_patterns("*.so", "*.dll")
     )

@@ -1,6 +1,7 @@
 import re
 import runpy
 import shutil
+import sys
 
 import pytest
 import torch
@@ -62,7 +63,11 @@ def test_a_mistyped_back_end_is_refused(monkeypatch):
 
 @pytest.mark.parametrize(
     ("compiler", "reason"),
-    [("/no/c++", r"no C\+\+ compiler was found"), ("false", "compiler failed")],
+    [
+        ("/no/c++", r"no C\+\+ compiler was found"),
+        (f'"{sys.executable}" --no-such-flag', "compiler failed"),
+    ],
+    ids=["missing", "failing"],
 )
 def test_a_failed_build_leaves_its_reason(compiler, reason, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
