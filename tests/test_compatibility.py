@@ -46,6 +46,14 @@ def test_results_load_whole_with_weights_only(release):
                 assert found[field] == expected
 
 
+@pytest.mark.parametrize("name", ["maxvol", "rect_maxvol"])
+def test_a_result_from_before_the_field_bound_has_none(name):
+    saved = torch.load(ROOT / "tests/fixtures/281dd0b/results.pt", weights_only=True)
+    result = saved["results"][name]
+    assert result.bound is None and result.to(torch.float64).bound is None
+    assert "bound=None" in repr(result)
+
+
 @every_release
 def test_a_pickled_model_gives_what_it_gave(release):
     saved = torch.load(release / "model.pt", weights_only=False)
