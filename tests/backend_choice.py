@@ -46,6 +46,7 @@ def on_both(instruction_set, function):
 
 # The everyday suite takes the path that this CPU gets.
 _WIDEST = "portable" if LIBRARY.why_unavailable() else LIBRARY.instruction_sets()[0]
-_PATHS = [pytest.param(name, marks=[] if name == _WIDEST else pytest.mark.slow) for name in NATIVE]
+_OWN, _SLOW = [pytest.mark.own_backend], [pytest.mark.own_backend, pytest.mark.slow]
+_PATHS = [pytest.param(name, marks=_OWN if name == _WIDEST else _SLOW) for name in NATIVE]
 every_native_path = pytest.mark.parametrize("path", _PATHS)
-every_backend = pytest.mark.parametrize("backend", [*_PATHS, "torch"])
+every_backend = pytest.mark.parametrize("backend", [*_PATHS, pytest.param("torch", marks=_OWN)])
