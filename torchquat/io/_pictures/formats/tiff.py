@@ -145,7 +145,8 @@ def _by_tifffile(page: Any) -> np.ndarray:
     samples = np.moveaxis(planes[..., 0], 0, 2) if len(planes) > 1 else planes[0]
     if is_convertible:
         bands = [Image.fromarray(samples[..., at]) for at in range(3)]
-        return np.dstack((Image.merge("YCbCr", bands).convert("RGB"), samples[..., 3:]))
+        colours = np.asarray(Image.merge("YCbCr", bands).convert("RGB"))
+        return np.dstack((colours, samples[..., 3:]))
     return samples
 
 
