@@ -29,8 +29,6 @@ def prepare(extras: str) -> None:
         if not PYTHON.exists():
             run(os.environ.get("PYTHON", sys.executable), "-m", "venv", VENV)
         # One call, so that pip picks a torch and a torchvision that match.
-        # Compiling every module to bytecode would take minutes, and most are never imported.
-        options = "--quiet", "--no-compile", "--editable"
-        run(PYTHON, "-m", "pip", "install", *options, f"{ROOT}[{extras}]")
+        run(PYTHON, "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}[{extras}]")
         stamp.write_bytes(project)
     run(PYTHON, ROOT / "torchquat/_backends/native/build.py", "--if-stale")
