@@ -1,4 +1,4 @@
-"""torch's optimizers take the steps on quaternions that they take on the components."""
+"""Every optimizer takes the steps on quaternions that it takes on the components."""
 
 import collections
 import copy
@@ -9,7 +9,6 @@ import operator
 import pickle
 import subprocess
 import sys
-import warnings
 import weakref
 
 import pytest
@@ -18,8 +17,6 @@ from torch import nn, optim
 
 import torchquat as tq
 from tests.samples import ROOT, randn
-
-pytestmark = pytest.mark.filterwarnings("error:.*real_parameters")
 
 # SparseAdam takes no dense gradient, and Muon no tensor of three dimensions.
 CLASSES = [
@@ -62,6 +59,10 @@ def read(tensor):
     return tensor if isinstance(tensor, tq.QuaternionTensor) else tq.QuaternionTensor(tensor)
 
 
+def real(tensors):
+    return [getattr(each, "components", each) for each in tensors]
+
+
 def tensors(make):
     return [make(START), nn.Parameter(torch.ones(3, dtype=torch.float64)), make(SHIFT)]
 
@@ -81,7 +82,7 @@ def train(optimizer, steps, set_to_none=True):
 
     for _ in range(steps):
         optimizer.step(closure)
-    return [p.components if isinstance(p, tq.QuaternionTensor) else p for p in parameters]
+    return real(parameters)
 
 
 def assert_same(found, expected):
@@ -100,7 +101,7 @@ def test_steps_are_those_on_the_components_also_when_resumed(kind, options, make
                 optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
             found = train(optimizer, steps, set_to_none=make is as_leaf)
             torch.save(optimizer.state_dict(), file := io.BytesIO())
-        assert optimizer.param_groups[0]["params"][0] is parameters[0]
+        assert optimizer.param_groups[0]["params"][0] is read(parameters[0]).components
         return found
 
     assert_same(run(tensors(make)), run(tensors(as_real)))
@@ -130,7 +131,6 @@ def test_a_step_that_raises_leaves_the_optimizer_whole():
     optimizer = optim.Adam(tensors(as_parameter))
     with pytest.raises(ZeroDivisionError):
         optimizer.step(lambda: 1 / 0)
-    assert isinstance(optimizer.param_groups[0]["params"][0], tq.QuaternionTensor)
     assert_same(train(optimizer, 2), train(optim.Adam(tensors(as_real)), 2))
 
 
@@ -188,18 +188,17 @@ def test_a_change_during_the_step_takes_effect_at_once(change, place):
             if place == "closure":
                 change(optimizer)
 
-        with warnings.catch_warnings(action="ignore" if type(optimizer) is Own else "error"):
-            for _ in range(3):
-                optimizer.step(closure)
+        for _ in range(3):
+            optimizer.step(closure)
         held = [p for group in optimizer.param_groups for p in group["params"]]
-        assert all(map(operator.is_, held, parameters))
-        assert {*map(id, optimizer.state)} <= {*map(id, parameters)}
-        return [getattr(p, "components", p) for p in parameters]
+        assert all(map(operator.is_, held, real(parameters)))
+        assert {*map(id, optimizer.state)} <= {*map(id, held)}
+        return held
 
     assert_same(run(as_parameter), run(as_real))
 
 
-def test_a_subclass_shares_attributes_and_warns_once():
+def test_a_subclass_shares_attributes():
     class Scaled(optim.SGD):
         calls = 0
 
@@ -226,39 +225,148 @@ def test_a_subclass_shares_attributes_and_warns_once():
         assert optimizer.calls == parameters[0].steps == 3
         return [*found, optimizer.momentum]
 
-    with pytest.warns(UserWarning, match="tq.nn.real_parameters") as caught:
-        torch.testing.assert_close(run(as_parameter), run(as_real))
-    assert len(caught) == 1
+    torch.testing.assert_close(run(as_parameter), run(as_real))
 
 
-def test_another_optimizer_gets_the_quaternions_and_warns_once():
-    class Signs(optim.Optimizer):
-        @torch.no_grad()
-        def step(self):
-            for p in self.param_groups[0]["params"]:
-                p -= p.grad.sgn()
+class Sharpness(optim.Optimizer):
+    """It works outside ``step``, and shares its groups with the optimizer that it wraps."""
 
-    q = as_parameter(SHIFT)
-    q.grad = 3 * SHIFT
-    with pytest.warns(UserWarning, match="tq.nn.real_parameters") as caught:
-        for optimizer in [Signs([q], {})] * 2 + [Signs([q], {})]:
-            optimizer.step()
-    assert len(caught) == 2 and torch.allclose(q, SHIFT - 3 * SHIFT / abs(SHIFT))
+    def __init__(self, parameters):
+        super().__init__(parameters, {"lr": 0.05})
+        self.inner = optim.RMSprop(self.param_groups)
 
+    @torch.no_grad()
+    def climb(self):
+        for p in self.param_groups[0]["params"]:
+            self.state[p]["before"] = p.clone()
+            p += 0.1 * p * p * p.grad
 
-def test_a_subclass_without_a_step_of_its_own_is_quiet():
-    class Preset(optim.RAdam):
-        def __init__(self, parameters):
-            super().__init__(parameters, lr=0.1)
-
-    assert_same(train(Preset(tensors(as_parameter)), 2), train(Preset(tensors(as_real)), 2))
+    @torch.no_grad()
+    def descend(self):
+        for p in self.param_groups[0]["params"]:
+            p.data = self.state[p]["before"]
+        self.inner.step()
 
 
-def test_a_hook_that_takes_the_stand_in_away_is_reported():
-    optimizer = optim.SGD(tensors(as_parameter))
-    optimizer.register_step_pre_hook(lambda own, args, kwargs: ((own, *args[1:]), kwargs))
-    with pytest.warns(UserWarning, match="a hook has replaced"):
-        train(optimizer, 1)
+@pytest.mark.parametrize("make", [as_leaf, as_parameter])
+def test_an_optimizer_that_works_outside_its_step(make):
+    def run(parameters):
+        optimizer = Sharpness(iter(parameters))
+        for phase in (optimizer.climb, optimizer.descend) * 3:
+            optimizer.zero_grad()
+            loss(*parameters).backward()
+            phase()
+        return real(parameters)
+
+    assert_same(run(tensors(make)), run(tensors(as_real)))
+
+
+@pytest.mark.parametrize("make", [as_leaf, as_parameter, lambda q: read(as_real(q))])
+def test_a_parameter_finds_its_state_and_is_found(make):
+    parameters = tensors(make)
+    names = dict(zip(parameters, "abc", strict=True))
+    optimizer = optim.Adam(parameters)
+    train(optimizer, 1)
+    weight = parameters[0]
+    assert weight in optimizer.state and optimizer.state[weight]["exp_avg"].shape == (3, 2, 4)
+    assert [names[p] for p in optimizer.param_groups[0]["params"]] == list("abc")
+    assert len(optimizer.state) == 3 and weight.detach() not in optimizer.state
+    assert len({weight, read(weight.components)}) == 1
+    assert (weight == weight).shape == (weight == read(weight.components)).shape == (3, 2)
+    with pytest.raises(ValueError, match="more than one parameter group"):
+        optimizer.add_param_group({"params": [weight]})
+
+
+def test_a_quaternion_that_is_put_straight_into_a_group():
+    def run(make):
+        first, *rest = tensors(make)
+        optimizer = optim.Adam([first])
+        optimizer.param_groups[0]["params"] += rest
+        return train(optimizer, 2)
+
+    assert_same(run(as_parameter), run(as_real))
+
+
+def fit(model, optimizer, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss(*model).backward()
+        optimizer.step()
+    return real(model)
+
+
+def through_a_file(value):
+    torch.save(value, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, through_a_file, lambda x: pickle.loads(pickle.dumps(x))]
+)
+def test_a_model_and_its_optimizer_are_copied_together(duplicate, order):
+    def run(make):
+        model = nn.ParameterList(tensors(make))
+        fit(model, optimizer := optim.Adam(model.parameters()), 2)
+        model, optimizer = duplicate((model, optimizer)[::order])[::order]
+        model[0].scale = 3
+        assert optimizer.param_groups[0]["params"][0].scale == 3 and model[0] in optimizer.state
+        return fit(model, optimizer, 2)
+
+    assert_same(run(as_parameter), run(as_real))
+
+
+@pytest.mark.parametrize("swaps", [False, True])
+def test_an_optimizer_follows_a_conversion_and_a_loading(swaps):
+    def run(make):
+        model = nn.ParameterList(tensors(make)).float()
+        fit(model, optimizer := optim.SGD(model.parameters(), lr=0.01), 1)
+        model.double()
+        fit(model, optimizer, 1)
+        model.load_state_dict({name: 2 * p for name, p in model.state_dict().items()})
+        assert model[0].dtype == torch.float64 and model[0] in {
+            *optimizer.param_groups[0]["params"]
+        }
+        return fit(model, optimizer, 2)
+
+    torch.__future__.set_swap_module_params_on_conversion(swaps)
+    try:
+        assert_same(run(as_parameter), run(as_real))
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(False)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint(tmp_path):
+    from torch.distributed import checkpoint
+    from torch.distributed.checkpoint import state_dict
+
+    def run(make):
+        model = nn.ParameterList(tensors(make))
+        fit(model, first := optim.Adam(model.parameters()), 2)
+        model.zero_grad()  # or torch leaves the new state empty
+        folder, second = tmp_path / make.__name__, optim.Adam(model.parameters())
+        checkpoint.save(state_dict.get_optimizer_state_dict(model, first), checkpoint_id=folder)
+        state = state_dict.get_optimizer_state_dict(model, second)
+        checkpoint.load(state, checkpoint_id=folder)
+        state_dict.set_optimizer_state_dict(model, second, state)
+        assert set(state["state"]) == set("012") and second.state[model[0]]["step"] == 2
+        return fit(model, second, 2)
+
+    assert_same(run(as_parameter), run(as_real))
+
+
+@pytest.mark.parametrize("name", ["Adam", "Adagrad", "unused Adagrad", "LBFGS"])
+def test_a_stored_optimizer_goes_on_as_it_did(name):
+    """Each has a model, its pickled optimizer, and the components after two more steps."""
+    stored = torch.load(ROOT / "tests/fixtures/optimizers_v1.pt", weights_only=False)[name]
+    model, optimizer = stored["model"], stored["optimizer"]
+    twin = copy.deepcopy(model)
+    resumed = type(optimizer)(twin.parameters())
+    resumed.load_state_dict(copy.deepcopy(stored["state_dict"]))
+    for each in (resumed, optimizer) if name != "LBFGS" else (resumed,):  # torch can't unpickle it
+        torch.testing.assert_close(train(each, 2), stored["expected"])
+    assert optimizer.param_groups[0]["params"][0] is model[0].components
 
 
 def test_an_optimizer_is_freed_with_its_last_reference():
@@ -346,15 +454,17 @@ def test_a_compiled_step_is_right(make):
 
 
 @pytest.mark.slow
-def test_the_hook_comes_with_the_first_quaternion_leaf():
+def test_the_patches_come_with_the_first_quaternion_leaf():
     program = """
 import torch, torchquat as tq
 from torch.optim.optimizer import _global_optimizer_pre_hooks as hooks
+usual = torch.optim.Optimizer.add_param_group, torch.utils.swap_tensors
 layer = tq.nn.Linear(2, 2)
 abs(layer(tq.randn(2))).sum().backward()
 torch.optim.Adam(layer.parameters()).step()
-assert not hooks
-torch.optim.Adam([tq.QuaternionTensor(layer.bias), tq.randn(2, requires_grad=True)])
+assert not hooks and usual == (torch.optim.Optimizer.add_param_group, torch.utils.swap_tensors)
+frozen = torch.nn.ParameterList([torch.nn.Parameter(tq.randn(2), requires_grad=False)])
+assert torch.optim.Adam(frozen.parameters()).param_groups[0]["params"][0].shape == (2, 4)
 assert len(hooks) == 1
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
@@ -366,7 +476,7 @@ def test_an_unpickled_optimizer_steps_right_in_a_new_process(make, tmp_path):
     program = """
 import sys, torch, torchquat
 optimizer = torch.load(sys.argv[1], weights_only=False)
-components = optimizer.param_groups[0]["params"][0].components
+components = optimizer.param_groups[0]["params"][0]
 components.grad = components.detach() ** 3
 optimizer.step()
 torch.save(components.detach(), sys.argv[1])

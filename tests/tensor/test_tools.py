@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -151,22 +154,27 @@ def test_torchs_real_layers_act_as_real_quaternions():
 
 def test_arrays_and_lists_hold_the_components():
     A = randn(2, 3)
-    assert np.shares_memory(np.asarray(A), A.numpy()) and np.asarray(A).shape == (2, 3, 4)
-    assert not np.shares_memory(np.array(A), A.numpy())
-    assert np.asarray(A, dtype=np.float32).dtype == np.float32
-    assert torch.equal(tq.from_numpy(A.tolist()), A) and torch.equal(tq.from_numpy([*A]), A)
+    assert np.shares_memory(A.numpy(), A.components) and A.numpy().shape == (2, 3, 4)
+    assert torch.equal(tq.from_numpy(A.tolist()), A)
 
 
-def test_numpy_never_converts_on_its_own_account():
+@pytest.mark.parametrize(
+    "function",
+    [
+        *(np.asarray, np.array, np.linalg.inv, np.sort, np.ravel),
+        *(scipy.linalg.inv, scipy.linalg.svdvals, scipy.linalg.expm, scipy.fft.fft),
+        scipy.sparse.eye(4).tocsr().__matmul__,
+        scipy.sparse.eye(4).tocsr().multiply,
+        lambda A: np.dot(A, A),
+        lambda A: np.array([A, A]),
+        lambda A: np.zeros((4, 4, 4)).__setitem__(..., A),
+    ],
+)
+def test_numpy_and_scipy_never_take_the_components_for_entries(function):
+    with pytest.raises(TypeError, match=r"\.numpy\(\)"):
+        function(randn(4, 4))
+
+
+def test_numpy_functions_that_only_call_a_method_work():
     A = randn(4, 4)
     assert np.shape(A) == (4, 4) and torch.equal(np.swapaxes(A, 0, -1), A.mT)
-    for function in (
-        np.linalg.inv,
-        np.sort,
-        np.ravel,
-        lambda A: np.dot(A, A),
-        lambda A: np.stack([A]),
-    ):
-        with pytest.raises(TypeError, match=r"numpy's \w+ .*np\.asarray"):
-            function(A)
-    assert np.asarray(A).shape == (4, 4, 4)

@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch import nn, optim
 
-import torchquat as tq
 from tests.tensor.test_optimizers import as_parameter, as_real, loss, tensors, train
 
 pytestmark = pytest.mark.slow
@@ -38,35 +37,27 @@ def test_a_warm_up_in_lightnings_training_step_is_on_time(kind, tmp_path):
             default_root_dir=tmp_path / make.__name__,
         )
         with warnings.catch_warnings(action="ignore"):
-            warnings.filterwarnings("error", ".*real_parameters")
             trainer.fit(model := Model(make), torch.utils.data.DataLoader(range(4)))
         return [getattr(p, "components", p) for p in model.weights]
 
     torch.testing.assert_close(run(as_parameter), run(as_real), rtol=0, atol=0)
 
 
-def test_each_of_timms_optimizers_is_right_or_loud_and_right_with_real_parameters():
+def test_each_of_timms_optimizers_is_right():
     timm_optim = pytest.importorskip("timm.optim")
 
     def run(name, parameters):
         torch.manual_seed(0)
         return train(timm_optim.create_optimizer_v2(list(parameters), name, lr=0.01), 3)
 
-    quiet, loud = [], []
+    checked = set()
     for name in timm_optim.list_optimizers():
         try:
             with warnings.catch_warnings(action="ignore"):
                 expected = run(name, tensors(as_real))
         except Exception:  # it needs a GPU, another library or a second derivative
             continue
-        module = tq.nn.real_parameters(nn.ParameterList(tensors(as_parameter)))
-        first, last = (module.parametrizations[at].original for at in "02")
-        with warnings.catch_warnings(action="ignore"):
-            warnings.filterwarnings("error", ".*real_parameters")
-            torch.testing.assert_close(run(name, [first, module[1], last]), expected, msg=name)
-            try:
-                torch.testing.assert_close(run(name, tensors(as_parameter)), expected, msg=name)
-                quiet.append(name)
-            except UserWarning:
-                loud.append(name)
-    assert {"adamw", "sgd"} <= set(quiet) and {"lamb", "lion"} <= set(loud)
+        found = run(name, tensors(as_parameter))
+        torch.testing.assert_close(found, expected, rtol=0, atol=0, msg=name)
+        checked.add(name)
+    assert {"adamw", "lamb", "lion", "madgrad"} <= checked

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from .._kernels.runtime.internals import (
     storageless_tensor,
     without_subclass_overrides,
 )
-from . import arrays, boundary
+from . import boundary
 from .compiling import ExtendsCompiler, traceable
 from .dispatch import (
     OTHER_ENTRIES,
@@ -29,7 +29,7 @@ from .dispatch import (
     not_for_func_transforms,
     unsupported,
 )
-from .optimizers import step_on_components
+from .optimizers import patch_optimizers, share_attributes
 from .out_argument import call_with_out
 from .printing import format_quaternions
 
@@ -54,12 +54,16 @@ class QuaternionTensor(Tensor):
     quaternion(0+0i+0j-1k)
     """
 
+    # In slots, so that __dict__ has only what others store, and can be shared with the components.
+    __slots__ = ("_components", "_hash", "_history", "_may_be_output", "_node_when_read")
+
     _components: Tensor
+    _hash: int
     # For boundary.py: the components' history, and whether a function may have returned this.
-    _history: object = False
-    _may_be_output: bool = False
+    _history: object
+    _may_be_output: bool
     # Its own node when a function last read it. If that marks it dirty, it gets another.
-    _node_when_read: tuple[Any] | None = None
+    _node_when_read: tuple[Any] | None
 
     @staticmethod
     @traceable
@@ -90,7 +94,7 @@ class QuaternionTensor(Tensor):
             self._history = history
             boundary.link(self, self._components)
             if history is True:
-                step_on_components(QuaternionTensor)
+                patch_optimizers(QuaternionTensor)
         return self
 
     def _refitted(self) -> "QuaternionTensor":
@@ -163,11 +167,11 @@ class QuaternionTensor(Tensor):
         """Return the components as nested lists, with ``[w, x, y, z]`` for each quaternion."""
         return self.components.tolist()
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return arrays.as_array(self.components, dtype, copy)
-
-    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return arrays.without_conversion(func, args, kwargs)
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
+        raise TypeError(
+            "NumPy and SciPy would take the components of a QuaternionTensor for its entries. "
+            "Use torch's functions, or call .numpy() for the components, as an array (..., 4)"
+        )
 
     __tensor_flatten__ = ExtendsCompiler()
 
@@ -210,27 +214,34 @@ class QuaternionTensor(Tensor):
     def __format__(self, spec: str) -> str:
         return format_quaternions(self.components, spec)
 
-    def _attributes(self) -> dict[str, Any]:
-        """What others have stored on this tensor, torch's marks of a parameter or buffer too."""
-        return {name: value for name, value in vars(self).items() if name not in _OWN_FIELDS}
+    def _can_be_trained(self) -> bool:
+        return PARAMETER_FLAG in vars(self) or boundary.history(self._components) is True
+
+    def __hash__(self) -> int:
+        """One that can be trained is the same key as its components, which optimizers hold."""
+        if not hasattr(self, "_hash"):
+            self._hash = id(self)
+            if self._can_be_trained():
+                self._hash = id(self._components)
+                patch_optimizers(QuaternionTensor)  # it may be frozen, and have no link yet
+        return self._hash
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        attributes = self._attributes()
-        if attributes.pop(PARAMETER_FLAG, False):
-            return torch.nn.Parameter, (self.detach(), self.requires_grad), attributes or None
-        return QuaternionTensor, (self.components,), attributes or None
+        return QuaternionTensor, (self.components,), vars(self) or None
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
+        if PARAMETER_FLAG in attributes:  # a copy of its optimizer may have the components already
+            share_attributes(self)
 
     def __copy__(self) -> "QuaternionTensor":
         twin = QuaternionTensor(copy.copy(self.components))
-        vars(twin).update(self._attributes())
+        vars(twin).update(vars(self))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "QuaternionTensor":
         """As in torch, a parameter leaves its gradient and its attributes behind."""
-        components, attributes = self.components, self._attributes()
+        components, attributes = self.components, vars(self)
         if attributes.get(PARAMETER_FLAG):
             attributes = {PARAMETER_FLAG: True}
             if id(components) not in memo:
@@ -238,11 +249,8 @@ class QuaternionTensor(Tensor):
                     components.detach().clone().requires_grad_(self.requires_grad)
                 )
         twin = memo[id(self)] = QuaternionTensor(copy.deepcopy(components, memo))
-        vars(twin).update(copy.deepcopy(attributes, memo))
+        twin.__setstate__(copy.deepcopy(attributes, memo))
         return twin
-
-
-_OWN_FIELDS = frozenset(QuaternionTensor.__annotations__)
 
 
 def wrap(components: Tensor, cls: type[QuaternionTensor] = QuaternionTensor) -> QuaternionTensor:
@@ -250,6 +258,8 @@ def wrap(components: Tensor, cls: type[QuaternionTensor] = QuaternionTensor) -> 
     # The wrapper has no storage, so an operation that bypasses the table has nothing to read.
     self: QuaternionTensor = storageless_tensor(cls, components.shape[:-1], components)
     self._components = components
+    self._history = self._may_be_output = False
+    self._node_when_read = None
     if in_function_forward():
         self._may_be_output, self._history = True, boundary.history(components)
     elif (node := components.grad_fn) is not None:

@@ -37,7 +37,7 @@ class _OfBuffer(parametrize.ParametrizationList):
 
 def _real(q: QuaternionTensor) -> Tensor:
     """The very tensor that holds the components, so that its gradient and its hooks stay."""
-    real, attributes = q.components, q._attributes()
+    real, attributes = q.components, vars(q).copy()
     if attributes.pop(PARAMETER_FLAG, False):
         real.__class__ = torch.nn.Parameter
     vars(real).update(attributes)
@@ -47,10 +47,9 @@ def _real(q: QuaternionTensor) -> Tensor:
 def real_parameters(module: Module) -> Module:
     """Store a module's quaternion parameters and buffers as real tensors ``(..., 4)``.
 
-    DistributedDataParallel, safetensors, ``torch.export`` and the optimizers of other libraries
-    need real tensors. After this call they see the components, while reading the attribute still
-    gives a ``QuaternionTensor``. Gradients, hooks and attributes are kept. The module is changed in
-    place and returned. Call this before you create an optimizer.
+    DistributedDataParallel, safetensors and ``torch.export`` need real tensors. After this call
+    they see the components, while reading the attribute still gives a ``QuaternionTensor``.
+    Gradients, hooks and attributes are kept. The module is changed in place and returned.
 
     It uses ``torch.nn.utils.parametrize``. So in the state dict, the key ``weight`` becomes
     ``parametrizations.weight.original``. Save the module through its state dict, since torch can't

@@ -44,8 +44,6 @@ _FAKE_TYPES = (
 BACKWARD_HOOKS, VERSION_COUNTER = "_backward_hooks", "_version"
 # ``nn.Parameter`` sets this on an instance of a subclass, and ``isinstance`` reads it.
 PARAMETER_FLAG = "_is_param"
-# LBFGS keeps its parameters here as well as in its group.
-LBFGS_PARAMETERS = "_params"
 # Functions that torch's tools call on a tensor, by their names in ``torch``.
 FOREACH_PREFIX = "_foreach_"
 CAN_TAKE_DATA_OF = "_has_compatible_shallow_copy_type"

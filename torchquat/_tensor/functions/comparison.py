@@ -13,9 +13,17 @@ from ..dispatch import forwards, implements
 from ..operands import Operand, is_operand, promote
 
 
+def _are_one_key(input: Any, other: Any) -> bool:
+    """Whether these are a parameter and its components, which a dict must take for equal."""
+    first, second = (getattr(each, "_hash", id(each)) for each in (input, other))
+    return first == second and input is not other
+
+
 @implements("eq", "__eq__")
-def _eq(input: Operand, other: Operand) -> Tensor:
-    return torch.eq(*promote(input, other)).all(-1) if is_operand(other) else NotImplemented
+def _eq(input: Operand, other: Operand) -> Tensor | bool:
+    if not is_operand(other):
+        return NotImplemented
+    return _are_one_key(input, other) or torch.eq(*promote(input, other)).all(-1)
 
 
 @implements("ne", "not_equal", "__ne__")

@@ -30,7 +30,7 @@ def _ask_wrapper(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any
     *("dtype", "device", "layout", "get_device", "nbytes", "data_ptr", "is_floating_point"),
     *("is_conj", "is_pinned", "is_shared", "is_inference"),
     *("is_cpu", "is_cuda", "is_meta", "is_mps", "is_xpu", "is_sparse", "is_nested", "is_quantized"),
-    *("is_mkldnn", "retain_grad", "retains_grad"),
+    *("is_mkldnn", "is_leaf", "retain_grad", "retains_grad"),
     VERSION_COUNTER,
 )
 def _ask_components(function: Callable[..., Any], self: Tensor, *args: Any, **kwargs: Any) -> Any:

@@ -16,13 +16,6 @@ from ..._kernels.runtime.internals import (
 from ..core import QuaternionTensor
 from ..dispatch import TABLE, forwards, implements, unsupported
 from ..operands import Operand, components_of, like, plain
-from ..optimizers import step_on_components
-
-
-@implements("is_leaf")
-def _is_leaf(self: QuaternionTensor) -> bool:
-    step_on_components(QuaternionTensor)  # an optimizer asks this of each tensor that it is given
-    return self.components.is_leaf
 
 
 @forwards("data")
