@@ -1,9 +1,5 @@
 """Where a real module on each component could mislead: running statistics, and masks."""
 
-import math
-import pickle
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -14,9 +10,6 @@ import torchquat as tq
 from tests.nn.layouts import both_kinds, plain
 from tests.reference import array, hamilton
 from tests.samples import randn
-
-pytestmark = pytest.mark.filterwarnings("error:in Componentwise")
-ADVICE = "one running average for all four.*torchquat.nn.BatchNorm1d or BatchNorm2d"
 
 
 class OwnNorm(nn.Module):
@@ -43,21 +36,27 @@ TRACKING = {
 
 @both_kinds
 @pytest.mark.parametrize("make", TRACKING.values(), ids=TRACKING)
-def test_running_statistics_get_a_warning_unless_they_are_frozen(make, call):
-    with pytest.warns(UserWarning, match=ADVICE):
-        tq.nn.Componentwise(make())
-    layer, A = tq.nn.Componentwise(make().eval()), tq.randn(2, 3, 4, 4)
-    call(layer, A, -3)
-    with pytest.warns(UserWarning, match=ADVICE):
-        call(layer.train(), A, -3)
+def test_running_statistics_give_in_eval_what_training_gave(make, call):
+    layer, A = tq.nn.Componentwise(make()), tq.randn(32, 3, 16, 16) + (3 - 5j)
+    for _ in range(100):
+        trained = call(layer, A, -3)
+    if "Instance" not in str(layer):  # a real one differs between its modes too
+        assert (call(layer.eval(), A, -3) - trained).norm() < 1e-3 * trained.norm()
+    else:
+        torch.testing.assert_close(
+            layer.module.running_mean, A.components.mean((0, 2, 3, 4)), atol=1e-3, rtol=0
+        )
 
 
-def test_an_unpickled_and_a_compiled_layer_warn_too():
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_components_share_their_statistics(compiled):
     torch.compiler.reset()
-    layer = pickle.loads(pickle.dumps(tq.nn.Componentwise(nn.BatchNorm2d(3).eval()))).train()
-    for run in (layer, torch.compile(layer, backend="eager", fullgraph=True)):
-        with pytest.warns(UserWarning, match=ADVICE):
-            run(torch.randn(2, 12, 4, 4))
+    layer, A = tq.nn.Componentwise(nn.BatchNorm2d(3, eps=1e-30).double()), randn(2, 3, 4, 4) + 5j
+    run = torch.compile(layer, backend="eager", fullgraph=True) if compiled else layer
+    a, axes = array(A), (0, 2, 3, 4)
+    expected = (a - a.mean(axes, keepdims=True)) / a.std(axes, keepdims=True)
+    torch.testing.assert_close(run(plain(A, -3)), plain(tq.from_numpy(expected), -3))
+    assert layer.module.num_batches_tracked == 1
 
 
 @pytest.mark.parametrize(
@@ -70,28 +69,53 @@ def test_an_unpickled_and_a_compiled_layer_warn_too():
     ],
     ids=lambda module: type(module).__name__,
 )
-def test_other_norms_give_the_same_in_eval_without_a_warning(module):
+def test_other_norms_give_the_same_in_eval(module):
     layer, A = tq.nn.Componentwise(module), tq.randn(2, 3, 4, 4) + 5j
     assert torch.equal(layer.train()(A), layer.eval()(A))
 
 
-def test_the_wide_real_layer_is_what_the_wrapped_one_is_in_training_and_stays_so():
-    x = plain(tq.randn(50, 3, 8, 8) + (3 - 5j), -3)
-    wide = nn.BatchNorm2d(12, momentum=1)
-    with warnings.catch_warnings(action="ignore"):
-        expected = tq.nn.Componentwise(nn.BatchNorm2d(3))(x)
-    torch.testing.assert_close(wide(x), expected)
-    torch.testing.assert_close(wide.eval()(x), expected * math.sqrt(3199 / 3200))
+class OwnSoftmax(nn.Module):
+    def forward(self, x):
+        return (2 * x / 2).softmax(-1)
 
 
-def test_causal_attention_needs_the_mask_on_every_component():
+SOFTMAXES = {
+    "Softmax": (nn.Softmax(-1), lambda weights: weights),
+    "LogSoftmax": (nn.LogSoftmax(-1), torch.exp),
+    "nested": (
+        nn.Sequential(nn.Identity(), nn.Softmax(-1), nn.Dropout(0)),
+        lambda weights: weights,
+    ),
+    "a user's": (OwnSoftmax(), lambda weights: weights),
+}
+FUTURE = torch.ones(5, 5, dtype=torch.bool).triu(1)
+MASKINGS = {
+    "filled": lambda scores: scores.masked_fill(FUTURE, -torch.inf),
+    "filled with -1e9": lambda scores: scores.masked_fill(FUTURE, -1e9),
+    "added": lambda scores: scores - 1e4 * FUTURE,
+    "where": lambda scores: torch.where(FUTURE, -torch.inf, scores),
+}
+
+
+@pytest.mark.parametrize("mask", MASKINGS.values(), ids=MASKINGS)
+@pytest.mark.parametrize(("module", "as_weights"), SOFTMAXES.values(), ids=SOFTMAXES)
+def test_causal_attention_does_not_see_the_future(module, as_weights, mask):
     Q, K, V = randn(3, 5, 2)
-    scores, future = Q @ K.mH, torch.ones(5, 5, dtype=torch.bool).triu(1)
-    softmax = tq.nn.Componentwise(nn.Softmax(-1))
-    assert softmax(scores.masked_fill(future, -torch.inf)).vector[future].all()
-    minus_inf = tq.QuaternionTensor(torch.full((4,), -torch.inf))
-    found = array(softmax(scores.masked_fill(future, minus_inf)) @ V)
+    scores = (Q @ K.mH).requires_grad_()
+    weights = as_weights(tq.nn.Componentwise(module)(mask(scores)).components)
+    found = tq.QuaternionTensor(weights) @ V
     for t in range(5):
         weights = np.exp(array(scores)[t, : t + 1])
         expected = hamilton((weights / weights.sum(0))[:, None], array(V)[: t + 1]).sum(0)
-        np.testing.assert_allclose(found[t], expected)
+        np.testing.assert_allclose(array(found)[t], expected)
+    (gradient,) = torch.autograd.grad(found.norm(), scores)
+    assert gradient.isfinite().all() and not gradient[FUTURE].any()
+
+
+def test_a_mask_holds_on_plain_input_in_a_compiled_and_an_exported_layer():
+    torch.compiler.reset()
+    layer = tq.nn.Componentwise(nn.Softmax(-1))
+    x = plain(MASKINGS["filled"](randn(2, 1, 5, 5)), -3)
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    for run in (layer, compiled, torch.export.export(layer, (x,)).module()):
+        torch.testing.assert_close(run(x), x.masked_fill(FUTURE, -torch.inf).softmax(-1))

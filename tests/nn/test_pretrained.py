@@ -11,13 +11,15 @@ from torch.nn.utils import parametrizations, parametrize, prune
 
 import torchquat as tq
 
-pytestmark = pytest.mark.filterwarnings("error:.*can't initialize")
-
 
 def with_quaternion_parameters():
     layer = tq.nn.Linear(30, 40)
     layer.weight = nn.Parameter(tq.QuaternionTensor(layer.weight.detach()))
     return tq.nn.real_parameters(layer)
+
+
+def parametrized(layer, step):
+    return parametrize.register_parametrization(layer, "weight", step)
 
 
 LAYERS = {
@@ -30,6 +32,12 @@ LAYERS = {
     "BatchNorm2d": lambda: tq.nn.BatchNorm2d(5),
     "spectral_norm": lambda: tq.nn.spectral_norm(tq.nn.Linear(30, 40)),
     "weight_norm": lambda: parametrizations.weight_norm(tq.nn.Linear(30, 40)),
+    "pruned": lambda: prune.identity(prune.identity(tq.nn.Linear(30, 40), "bias"), "weight"),
+    "older weight_norm": lambda: nn.utils.weight_norm(tq.nn.Linear(30, 40)),
+    "no inverse": lambda: parametrized(tq.nn.Linear(30, 40), nn.Tanh()),
+    "no inverse, then one": lambda: parametrized(LAYERS["weight_norm"](), nn.Tanh()),
+    "both kinds": lambda: prune.identity(LAYERS["no inverse"](), "bias"),
+    "pruned batch norm": lambda: prune.identity(tq.nn.BatchNorm2d(5), "weight"),
     "real_parameters": with_quaternion_parameters,
 }
 every_layer = pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
@@ -155,16 +163,7 @@ def test_looking_at_a_layer_does_not_initialize_it():
     assert inspect.getmembers(layer) and (layer.weight == 1).all()
 
 
-@pytest.mark.parametrize(
-    "constrain",
-    [
-        lambda layer: prune.identity(layer, "weight"),
-        lambda layer: parametrize.register_parametrization(layer, "weight", nn.Tanh()),
-    ],
-    ids=["pruned", "no inverse"],
-)
-def test_a_weight_that_cannot_be_assigned_gets_a_warning_if_it_is_missing(constrain, tmp_path):
-    kind = model_with(lambda: constrain(tq.nn.Linear(2, 2)))
-    reloaded(kind, tmp_path / "whole")
-    with pytest.warns(UserWarning, match="can't initialize the tensors that its weight"):
-        reloaded(kind, tmp_path / "part", lambda key: "head" in key)
+def test_a_pruned_layer_that_the_checkpoint_lacks_can_be_called(tmp_path):
+    head = reloaded(model_with(LAYERS["pruned"]), tmp_path, lambda key: "head" in key)[1].head
+    x, W = tq.randn(30), tq.QuaternionTensor(head.weight_orig)
+    assert torch.allclose(head(x), W @ x, atol=1e-5)

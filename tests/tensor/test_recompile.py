@@ -108,6 +108,14 @@ def test_an_operator_takes_a_symbol(function, fullgraph):
     assert_each_as_eager(function, calls, fullgraph=fullgraph)
 
 
+@either_way
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_list_of_symbols_is_searched_by_value(kind, fullgraph):
+    compiled = torch.compile(lambda q, s: q in [s], backend="eager", fullgraph=fullgraph)
+    found = [bool(compiled(tq.as_quaternion(3.0), kind(s))) for s in (1, 2, 3, 4)]
+    assert found == [False, False, True, False]
+
+
 @one_graph
 def test_sizes_are_symbols():
     def sizes(q):
@@ -205,6 +213,8 @@ v, usual = torch.__version__, torch._dynamo.variables.BuiltinVariable._make_hand
 {change}
 q = tq.randn(3)
 assert torch.equal(torch.compile(lambda q: q * q, backend="eager")(q), q * q)
+equals = torch.compile(lambda q, s: q == s, backend="eager")
+assert [bool(equals(tq.as_quaternion(3.0), s)) for s in (1, 2, 3)] == [False, False, True]
 for function in (lambda q: q * q, lambda q: torch.sum(q), lambda q: tq.randn(1)):
     with pytest.raises(RuntimeError, match="fullgraph=True isn't available"):
         torch.compile(function, backend="eager", fullgraph=True)(q)

@@ -19,6 +19,7 @@ from .._kernels.runtime.internals import (
     compiler_is_watching,
     compiler_wants_one_graph,
     constant_for_compiler,
+    skip_frame,
 )
 
 P = ParamSpec("P")
@@ -27,6 +28,7 @@ T = TypeVar("T")
 # Another Dynamo may have all the names that dynamo.py replaces, and yet no longer call them.
 _TRACES_ON = "2.14", "2.15", "2.16"
 _MENDS_OPERATORS_ON = "2.13", *_TRACES_ON
+_MISREADS_OPERATORS_FROM = "2.12"  # earlier releases ask the quaternion, and need no patch
 _NEEDS = (
     f"fullgraph=True isn't available for quaternions with torch {torch.__version__}: torchquat "
     f"needs torch {_TRACES_ON[0]} to {_TRACES_ON[-1]} to trace them. Drop fullgraph=True, or "
@@ -45,11 +47,11 @@ _as_one_node = GraphNode()
 
 
 @functools.cache
-def _extend_compiler() -> bool:
-    """Teach the compiler about quaternions, and say whether it can now trace them."""
+def _patches() -> str | None:
+    """Patch the compiler as far as this release allows: for "tracing", "operators", or not."""
     release = re.fullmatch(r"(\d+\.\d+)\.\d+(\+.*)?", torch.__version__)  # no nightly build
     if release is None or release[1] not in _MENDS_OPERATORS_ON:
-        return False
+        return None
     try:
         from . import dynamo
 
@@ -57,13 +59,13 @@ def _extend_compiler() -> bool:
         if release[1] in _TRACES_ON:
             dynamo.install()
     except (ImportError, AttributeError, KeyError):
-        return False
-    return release[1] in _TRACES_ON
+        return None
+    return "tracing" if release[1] in _TRACES_ON else "operators"
 
 
 @constant_for_compiler
 def _is_extended() -> bool:
-    return _extend_compiler()
+    return _patches() == "tracing"
 
 
 def traceable(function: Callable[P, T]) -> Callable[P, T]:
@@ -87,7 +89,9 @@ class ExtendsCompiler:
     """An attribute that doesn't exist. The compiler asks for it when it meets a quaternion."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
-        is_met = instance is not None and compiler_at_work() is not None
-        if is_met and not _extend_compiler() and compiler_wants_one_graph():
-            warnings.warn(_NEEDS, stacklevel=1)  # torch's error for a method wouldn't say why
+        if instance is not None and compiler_at_work() is not None and not _is_extended():
+            if compiler_wants_one_graph():
+                warnings.warn(_NEEDS, stacklevel=1)  # torch's error for a method wouldn't say why
+            elif _patches() is None and torch.__version__ >= _MISREADS_OPERATORS_FROM:
+                skip_frame("this compiler may take a quaternion and a number for unequal")
         raise AttributeError("a QuaternionTensor can't be flattened")

@@ -303,6 +303,15 @@ def _operator_handler(usual: Any, function: Any, kinds: list[type], has_kwargs: 
     return apply
 
 
+def _compare_symbol(usual: Any, symbol: Any, tx: Any, other: Any, op: str) -> Any:
+    """Dynamo would take symbol == q for False, as in ``q in [s]``, without asking q."""
+    if issubclass(other.realize().python_type(), QuaternionTensor):
+        if not isinstance(other.realize(), QuaternionVariable):
+            _refuse("A comparison of a changing number and a QuaternionTensor")
+        return variables.ConstantVariable.create(NotImplemented)
+    return usual(symbol, tx, other, op)
+
+
 def mend_operators() -> None:
     """Alone, this only breaks the graph where Dynamo would go wrong."""
     builtin = variables.BuiltinVariable
@@ -312,6 +321,9 @@ def mend_operators() -> None:
     )
     builtin._make_handler = staticmethod(ours)  # type: ignore[method-assign]
     handlers.clear()
+    symbols: Any = variables.SymNodeVariable
+    if hasattr(symbols, "tp_richcompare_impl"):
+        symbols.tp_richcompare_impl = _around(_compare_symbol, symbols.tp_richcompare_impl)
 
 
 def install() -> None:

@@ -1,12 +1,12 @@
 """Real modules, applied to each component."""
 
-import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .._arguments import integer
-from .._kernels.runtime.internals import constant_for_compiler
 from .._tensor import QuaternionTensor
 from ._layout import require_floating, split_components
 from ._leaf import Leaf
@@ -42,6 +42,13 @@ _ELEMENTWISE = frozenset(
         "Threshold",
     ]
 )
+_SOFTMAXES = tuple(
+    getattr(owner, name)
+    for owner in (torch, Tensor, torch.special, torch.nn.functional)
+    for name in ("softmax", "log_softmax")
+)
+# Masks are written as -1e4 or less, and an added one leaves the score's own value on top.
+_MASKED = -9e3
 
 
 def _is_elementwise(module: torch.nn.Module) -> bool:
@@ -60,15 +67,28 @@ def _updates_statistics(module: torch.nn.Module) -> bool:
     return hasattr(module, "momentum") and any(name.startswith("running_") for name in names)
 
 
-@constant_for_compiler  # it then runs while a graph is traced, and doesn't break the graph
-def _warn_of_shared_statistics(name: str) -> None:
-    warnings.warn(
-        f"in Componentwise, {name} normalizes each component by its own statistics in training, "
-        "but keeps one running average for all four, so eval() will give other outputs. Use "
-        "torchquat.nn.BatchNorm1d or BatchNorm2d, or the real layer with four times the channels "
-        "on a plain tensor, or track_running_stats=False",
-        stacklevel=1,
-    )
+class _SharedMasks(TorchFunctionMode):
+    """Gives each softmax of x, y and z the mask of the same softmax of w.
+
+    A mask is a real number, so ``masked_fill`` or a sum puts it into w alone.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.real_scores: list[Tensor] = []
+        self.place: int | None = None  # among the softmaxes, once those of w are known
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _SOFTMAXES and args:
+            if self.place is None:
+                self.real_scores.append(args[0].detach())
+            else:
+                real = self.real_scores[self.place]
+                args, self.place = (
+                    (torch.where(real <= _MASKED, real, args[0]), *args[1:]),
+                    self.place + 1,
+                )
+        return func(*args, **(kwargs or {}))
 
 
 class Componentwise(Leaf):
@@ -78,8 +98,9 @@ class Componentwise(Leaf):
     process all components in one call. Any other module is called four times, each time on a plain
     tensor that holds one component.
 
-    A module that updates running statistics, such as ``torch.nn.BatchNorm2d`` in training, would
-    mix those of the four components, so it gets a warning.
+    A module that updates running statistics, such as ``torch.nn.BatchNorm2d`` in training, gets the
+    four components as one batch, so that they share their statistics in both modes. In a softmax, a
+    real part of -1e4 or less masks all four components of its entry.
 
     Args:
         module: The real module to apply.
@@ -99,18 +120,22 @@ class Componentwise(Leaf):
         super().__init__()
         self.module = module
         self.dim = None if dim is None else integer(dim, "dim", -64)
-        self._check_statistics()
 
-    def _check_statistics(self) -> None:
-        for module in self.modules():
-            if _updates_statistics(module):
-                _warn_of_shared_statistics(type(module).__name__)
-                return
+    def _as_one_batch(self, x: Tensor, axis: int) -> Tensor:
+        parts = x.movedim(axis, 0)
+        return (
+            self.module(parts.flatten(0, 1).clone()).unflatten(0, parts.shape[:2]).movedim(0, axis)
+        )
 
     def _on_each(self, x: Tensor, axis: int) -> Tensor:
-        self._check_statistics()
-        parts = (part.clone(memory_format=torch.contiguous_format) for part in x.unbind(axis))
-        return torch.stack([self.module(part) for part in parts], axis)
+        if any(map(_updates_statistics, self.modules())):
+            return self._as_one_batch(x, axis)
+        results, masks = [], _SharedMasks()
+        with masks:
+            for part in x.unbind(axis):
+                results.append(self.module(part.clone(memory_format=torch.contiguous_format)))
+                masks.place = 0
+        return torch.stack(results, axis)
 
     def forward(self, input: Tensor) -> Tensor:
         """Apply the module to each component, and return the same kind of tensor as the input."""

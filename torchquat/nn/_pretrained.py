@@ -5,7 +5,7 @@ memory, and initializes only the classes that it knows. It has no hook for other
 the model's ``_init_weights`` sees a module, it asks the module for ``_is_hf_initialized``.
 """
 
-import warnings
+import contextlib
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._kernels.runtime.internals import ModuleThatNotesLoading
+from .._tensor.operands import plain
 from ._leaf import Leaf
 
 
@@ -30,13 +31,40 @@ def _restore(saved: list[tuple[Tensor, Tensor]]) -> None:
         tensor.copy_(values)
 
 
+def _originals(steps: Any) -> tuple[Tensor, ...]:
+    return *steps.parameters(recurse=False), *steps.buffers(recurse=False)
+
+
 def _restart_estimates(steps: Any) -> None:
     """Spectral norm's vector belongs to the weight that reaches it through the earlier steps."""
-    inputs = *steps.parameters(recurse=False), *steps.buffers(recurse=False)
+    inputs = _originals(steps)
     for step in steps:
         if hasattr(step, "restart") and not all(map(_was_loaded, step.buffers())):
             step.restart(*inputs)
         inputs = (step(*inputs),)
+
+
+def _set_originals(steps: Any, value: Any) -> None:
+    """As torch does at registration, a step that has no inverse is taken for the identity."""
+    for step in reversed(steps):
+        with contextlib.suppress(NotImplementedError):
+            value = step.right_inverse(value) if hasattr(step, "right_inverse") else value
+    for original, part in zip(
+        _originals(steps), value if isinstance(value, tuple | list) else [value], strict=True
+    ):
+        plain(original).copy_(plain(part))
+
+
+def _set_hook_inputs(layer: torch.nn.Module, name: str) -> None:
+    """Pruning and the older weight_norm compute the attribute from others before each call."""
+    value = getattr(layer, name)
+    if hasattr(layer, f"{name}_mask"):
+        getattr(layer, f"{name}_orig").copy_(value)
+        getattr(layer, f"{name}_mask").fill_(1)
+    elif hasattr(layer, f"{name}_g"):
+        lengths = getattr(layer, f"{name}_g")
+        getattr(layer, f"{name}_v").copy_(value)
+        lengths.copy_(value.square().sum_to_size(lengths.shape).sqrt())
 
 
 class _Question:
@@ -72,23 +100,17 @@ class WithWeights(Leaf, ModuleThatNotesLoading):
             return
         loaded = [(tensor, tensor.clone()) for tensor in self._tensors() if _was_loaded(tensor)]
         parametrized = dict(getattr(self, "parametrizations", {}))
-        # Pruning and the older weight_norm keep a result there, which the next call replaces.
-        unknown = [name for name in ("weight", "bias") if isinstance(vars(self).get(name), Tensor)]
+        computed = [name for name in ("weight", "bias") if isinstance(vars(self).get(name), Tensor)]
+        for name in computed:  # the last result, which is still on the meta device
+            device = self._tensors()[0].device
+            setattr(self, name, torch.empty_like(getattr(self, name), device=device))
         with parametrize.cached():  # so that the values that are drawn can be read again
             self.reset_parameters()
             for name, steps in parametrized.items():
-                if all(hasattr(step, "right_inverse") for step in steps):
-                    setattr(self, name, getattr(self, name))
-                else:
-                    unknown.append(name)
+                _set_originals(steps, getattr(self, name))
+        for name in computed:
+            _set_hook_inputs(self, name)
         _restore(loaded)
         for steps in parametrized.values():
             _restart_estimates(steps)
         _restore(loaded)  # running the steps has advanced their estimates
-        if unknown:
-            warnings.warn(
-                f"{type(self).__name__} can't initialize the tensors that its {unknown[0]} is "
-                "computed from; if the checkpoint lacks them, fill them in the model's "
-                "_init_weights, or add the constraint after from_pretrained",
-                stacklevel=1,
-            )

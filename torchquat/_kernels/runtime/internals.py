@@ -141,6 +141,11 @@ def break_graph(reason: str) -> None:
     torch._dynamo.graph_break(msg=reason)
 
 
+def skip_frame(reason: str) -> None:
+    """Have the compiler give up on the function that it is tracing, and run it eagerly."""
+    raise torch._dynamo.exc.SkipFrame(reason)
+
+
 def is_fake(tensor: Tensor) -> bool:
     """Whether ``tensor`` is one of the compiler's, which have no values."""
     return isinstance(tensor, _FAKE_TYPES)
