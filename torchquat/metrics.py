@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from . import linalg
+from ._kernels.algebra.scaling import scale_of
 from ._tensor import QuaternionTensor
 from ._tensor.conversions import from_rgb, to_rgb
 
 __all__ = ["mse", "psnr", "relative_frobenius", "relative_spectral"]
+
+_IMAGE = (-3, -2, -1)
 
 
 def _pair(reference: Tensor, approximation: Tensor) -> tuple[QuaternionTensor, QuaternionTensor]:
@@ -58,6 +61,11 @@ def relative_spectral(reference: Tensor, approximation: Tensor) -> Tensor:
     return _relative(reference, approximation, 2)
 
 
+def _errors(reference: Tensor, approximation: Tensor, clamp: bool) -> Tensor:
+    a, b = map(to_rgb, _pair(reference, approximation))
+    return (b.clamp(0, 1) if clamp else b) - a
+
+
 def mse(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Tensor:
     """Compute the mean squared error over the red, green and blue values of all pixels.
 
@@ -67,8 +75,7 @@ def mse(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Ten
     >>> tq.metrics.mse(torch.zeros(3, 2, 2), torch.full((3, 2, 2), 0.5))
     tensor(0.2500)
     """
-    a, b = map(to_rgb, _pair(reference, approximation))
-    return ((b.clamp(0, 1) if clamp else b) - a).square().mean((-3, -2, -1))
+    return _errors(reference, approximation, clamp).square().mean(_IMAGE)
 
 
 def psnr(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Tensor:
@@ -80,4 +87,6 @@ def psnr(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Te
     >>> tq.metrics.psnr(torch.zeros(3, 2, 2), torch.full((3, 2, 2), 0.1))
     tensor(20.)
     """
-    return -10 * mse(reference, approximation, clamp=clamp).log10()
+    errors = _errors(reference, approximation, clamp)
+    scale = scale_of(errors, _IMAGE)  # the squares may be out of range where their logarithm isn't
+    return -10 * (errors / scale).square().mean(_IMAGE).log10() - 20 * scale[..., 0, 0, 0].log10()

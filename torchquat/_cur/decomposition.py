@@ -9,11 +9,10 @@ from .._arguments import choice, nonnegative
 from .._kernels.algebra.indices import take_columns, take_rows
 from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.tracing import is_tracked, not_compiled
-from .._kernels.skeleton.cores import Skeleton, skeleton
+from .._kernels.skeleton.cores import Skeleton, reproduction_level, skeleton
 from .._selection.inputs import Matrices
-from .._selection.registry import find_method
+from .._selection.registry import Chooser, find_method
 from .._tensor import QuaternionTensor
-from ..io._notices import notify
 from .rank_search import FrobeniusError, RankSearch, decibels
 from .result import CORES, CURResult, result_fields
 
@@ -28,6 +27,25 @@ def _as_identity_below_the_rank(
     left, right = (torch.where(spare, part.detach(), part) for part in (parts.left, parts.right))
     identity = (matrices.given - matrices.given.detach()) * spare
     return parts._replace(left=left, right=right), matrices.quaternions(identity)
+
+
+def _reach(
+    matrices: Matrices, choose: Chooser, core: str, rtol: float, most: int
+) -> tuple[Tensor, Tensor, torch.dtype]:
+    """The indices that meet the target, and the dtype in which their skeleton does."""
+    a, target = matrices.values, decibels(rtol)
+    # A skeleton drops what is near its own rounding, though the factors could hold that.
+    dtypes = [a.dtype] * (rtol > reproduction_level(most, a)) + [torch.float64]
+    for dtype in dict.fromkeys(dtypes):
+        measure = FrobeniusError(a, core, dtype)
+        rows, cols, is_met = RankSearch(a.to(dtype), choose, core, measure).reach(target, most)
+        if is_met:
+            return rows, cols, dtype
+    reached = 10 ** (-measure.confirm(rows, cols) / 20)
+    raise ValueError(
+        f"rtol={rtol:g} can't be met in {a.dtype}: the error is {reached:.1e} at rank {most}, the "
+        "most allowed; give a larger rtol, allow a higher rank, or give a rank without rtol"
+    )
 
 
 @not_compiled
@@ -49,9 +67,9 @@ def cur(
     Args:
         A: A quaternion matrix, or a batch of them, ``(..., m, n)``.
         rank: The number of columns and rows to keep. Together with ``rtol``, it is the highest rank
-            allowed, and you get a warning if that isn't enough.
+            allowed.
         rtol: The relative error to reach, in the Frobenius norm. The rank grows until every matrix
-            of the batch meets it.
+            of the batch meets it. If no rank that is allowed does, you get a ``ValueError``.
         method: How to select the rows and columns. ``select`` lists the methods.
         core: ``"projection"`` gives U = C⁺ A R⁺, which has the smallest error for this C and R.
             Here ⁺ is the pseudoinverse. ``"cross"`` gives U = B⁻¹ for B = ``A[rows][:, cols]``, or
@@ -71,15 +89,11 @@ def cur(
         if rank is None:
             raise TypeError("cur needs a rank, or a target rtol=")
         rows, cols = choose(matrices.source, matrices.check_rank(rank))
+        dtype = matrices.values.dtype
     else:
-        a, target = matrices.values, decibels(nonnegative(rtol, "rtol"))
         most = min(matrices.m, matrices.n) if rank is None else matrices.check_rank(rank)
-        rows, cols, is_met = RankSearch(a, choose, core, FrobeniusError(a, core)).reach(
-            target, most
-        )
-        if not is_met:
-            notify(f"the target isn't met at rank {most}, the most allowed", UserWarning)
-    parts = skeleton(matrices.scaled, rows, cols, core)
+        rows, cols, dtype = _reach(matrices, choose, core, nonnegative(rtol, "rtol"), most)
+    parts = skeleton(matrices.scaled.to(dtype), rows, cols, core).rounded(matrices.values.dtype)
     c, r = take_columns(matrices.given, cols), take_rows(matrices.given, rows)
     parts, identity = _as_identity_below_the_rank(matrices, parts)
     return CURResult(**result_fields(matrices, parts, c, r, rows, cols), _identity=identity)

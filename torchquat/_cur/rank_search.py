@@ -37,12 +37,12 @@ def decibels(relative_error: float) -> float:
 
 
 class FrobeniusError:
-    """The largest relative error in a batch."""
+    """The largest relative error in a batch, of a skeleton that is computed in ``dtype``."""
 
     step = 1
 
-    def __init__(self, a: Tensor, core: str) -> None:
-        self._a, self._core, self._sizes = a, core, unscaled_norm(a)
+    def __init__(self, a: Tensor, core: str, dtype: torch.dtype) -> None:
+        self._a, self._core, self._dtype, self._sizes = a, core, dtype, unscaled_norm(a)
 
     def _quality(self, errors: Tensor) -> float:
         return decibels(float(divide_or_zero(errors, self._sizes).max()))
@@ -52,7 +52,8 @@ class FrobeniusError:
         return self._quality(functools.reduce(torch.hypot, parts))
 
     def confirm(self, rows: Tensor, cols: Tensor) -> float:
-        difference = skeleton(self._a, rows, cols, self._core).product().sub_(self._a)
+        parts = skeleton(self._a.to(self._dtype), rows, cols, self._core)
+        difference = parts.rounded(self._a.dtype).product().sub_(self._a)
         return self._quality(unscaled_norm(difference))
 
 

@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._arguments import integer, nonnegative
+from .._kernels.algebra.entrywise import modulus
 from .._kernels.algebra.indices import complete, membership, take_columns, take_filled_rows
 from .._kernels.algebra.matrices import adjoint, real_diagonal_matrix
 from .._kernels.algebra.product import matmul
-from .._kernels.algebra.scaling import finite_scale, power_of_two
+from .._kernels.algebra.scaling import finite_scale, norm, power_of_two
+from .._kernels.factor.pivoting import rounding_level
 from .._kernels.runtime.hosting import hosted
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import is_tracked, not_compiled
@@ -24,6 +26,7 @@ from .._kernels.select.shortlist_search import (
     rank_by_shortlist,
     rect_maxvol_by_shortlist,
 )
+from .._kernels.select.span import rebuilding_error
 from .._kernels.select.swaps import set_unit_rows_
 from .._kernels.select.tall_maxvol import tall_maxvol
 from .._kernels.skeleton.cores import RowSpace
@@ -74,36 +77,56 @@ def _require_candidates(
 
 
 @without_autograd
-def _own_ranks(matrices: TallMatrices, found: Tensor, must_span: bool) -> Tensor:
+def _require_span(matrices: TallMatrices, found: Found) -> None:
+    """Forbidden or light rows may lie outside the selected ones' span, or magnify rounding."""
+    if matrices.allowed is None and matrices.weights is None:
+        return
+    tolerance = torch.finfo(found.bound.dtype).eps ** 0.5
+    lightest = 1.0 if matrices.weights is None else matrices.weights.detach().amin(1)
+    rounding = rounding_level(matrices.n, found.bound) * found.bound.clamp_min(1) / lightest
+    for at in ((found.rank < matrices.n) | ~(rounding < tolerance)).nonzero()[:, 0].tolist():
+        rows = found.rows[at]
+        error = rebuilding_error(matrices.unconstrained(at), rows[rows >= 0], int(found.rank[at]))
+        if not error <= tolerance:
+            cause = "the weighted rows" if matrices.allowed is None else "the candidates"
+            raise ValueError(
+                f"{cause} don't span A, so they can't rebuild it: the relative error would be "
+                f"{error:.0e}; allow more rows, or use weights that are more alike"
+            )
+
+
+@without_autograd
+def _own_ranks(matrices: TallMatrices, found: Tensor) -> Tensor:
     """The rank of each A, which forbidden or light rows may raise above the one that was found."""
-    if matrices.allowed is None and matrices.weights is None and must_span:
-        return found
     ranks = found.clone()
     for at in (found < matrices.n).nonzero()[:, 0].tolist():
         ranks[at] = max(rank_by_shortlist(matrices.unconstrained(at)), int(found[at]))
-        if must_span and ranks[at] > found[at]:
-            cause = "the weighted rows" if matrices.allowed is None else "the candidates"
-            raise ValueError(
-                f"{cause} have rank {int(found[at])}, so they can't rebuild A, which has rank "
-                f"{int(ranks[at])}; allow more rows, or use weights that are more alike"
-            )
     return ranks
 
 
-def _for_own_matrix(
-    matrices: TallMatrices, found: Found, rows: Tensor, noise: Tensor | None = None
-) -> QuaternionTensor:
-    """The coefficients of X as those of A, with their derivative. The rows count as constants."""
-    coefficients, weights = found.coefficients, matrices.weights
-    if is_tracked(matrices.given, *(() if weights is None else (weights,))):
-        x = matrices.weighted() / matrices.scales
-        selected = take_filled_rows(x, found.rows)
-        if noise is not None:  # float32 would lose the small weights beside those of σ I
-            x, selected = x.double(), torch.cat((selected, real_diagonal_matrix(noise)), 1)
-        pseudoinverse = adjoint(RowSpace(adjoint(selected)).pseudoinverse())
-        formula = matmul(x, pseudoinverse[:, :, : rows.shape[1]]).to(coefficients.dtype)
-        coefficients = coefficients + (formula - formula.detach())
-    if weights is not None:
+def _with_derivatives(
+    matrices: TallMatrices, found: Found, by_largest: bool, noise: Tensor | None = None
+) -> Found:
+    """For the coefficients and the bound. The rows count as constants."""
+    if not is_tracked(matrices.given, *(() if matrices.weights is None else (matrices.weights,))):
+        return found
+    x = matrices.weighted() / matrices.scales
+    selected = take_filled_rows(x, found.rows)
+    if noise is not None:  # float32 would lose the small weights beside those of σ I
+        x, selected = x.double(), torch.cat((selected, real_diagonal_matrix(noise)), 1)
+    formula = matmul(x, adjoint(RowSpace(adjoint(selected)).pseudoinverse())).to(found.bound.dtype)
+    sizes = modulus(formula).amax(2) if by_largest else norm(formula, (2, 3))[..., 0, 0]
+    bound = sizes.masked_fill(membership(found.rows, matrices.m), 0).amax(1)
+    bound, kept = bound.clamp_min(float(by_largest)), formula[:, :, : found.coefficients.shape[2]]
+    return found._replace(
+        coefficients=found.coefficients + (kept - kept.detach()),
+        bound=found.bound + (bound - bound.detach()),
+    )
+
+
+def _for_own_matrix(matrices: TallMatrices, coefficients: Tensor, rows: Tensor) -> QuaternionTensor:
+    """The coefficients of X as those of A."""
+    if (weights := matrices.weights) is not None:
         ratios = weights.gather(1, rows.clamp_min(0))[:, None] / weights[:, :, None]
         coefficients = coefficients * ratios[..., None]
     return matrices.quaternions(coefficients)
@@ -183,14 +206,16 @@ def maxvol(
         options = eps, budget, start, literal, matrices.scales
         picked, c, swaps, converged, bound = tall_maxvol(matrices.weighted().detach(), *options)
         found = Found(picked, c, (picked >= 0).sum(1), swaps, bound, converged)
-    rank, all_rows = _own_ranks(matrices, found.rank, True), found.rows
+    _require_span(matrices, found)
+    rank, all_rows = found.rank, found.rows
     if int(rank.cpu().min()) < matrices.n:  # on the CPU, which spares a GPU a launch
         all_rows = _with_spare_rows(all_rows, matrices)
         if keeps:
             set_unit_rows_(found.coefficients.permute(0, 2, 3, 1), all_rows)
+    found = _with_derivatives(matrices, found, True)
     return MaxVolResult(
         rows=matrices.restore(all_rows),
-        coefficients=_for_own_matrix(matrices, found, all_rows) if keeps else None,
+        coefficients=_for_own_matrix(matrices, found.coefficients, all_rows) if keeps else None,
         rank=matrices.restore(rank),
         swaps=matrices.restore(found.swaps),
         converged=matrices.restore(found.converged),
@@ -299,11 +324,14 @@ def rect_maxvol(
         a = matrices.weighted().detach()
         grown, rank = select_by_rect_maxvol(a, goal, start, matrices.scales)
         found = Found(grown.rows, grown.coefficients, rank, rank, grown.bound, grown.converged)
-    rank = _own_ranks(matrices, found.rank, not sigma)
+    if not sigma:
+        _require_span(matrices, found)
+    rank = _own_ranks(matrices, found.rank) if sigma else found.rank
+    found = _with_derivatives(matrices, found, False, levels)
     return RectMaxVolResult(
         rows=matrices.restore(found.rows),
         count=matrices.restore((found.rows >= 0).sum(1)),
-        coefficients=_for_own_matrix(matrices, found, found.rows, levels) if keeps else None,
+        coefficients=_for_own_matrix(matrices, found.coefficients, found.rows) if keeps else None,
         rank=matrices.restore(rank),
         converged=matrices.restore(found.converged),
         bound=matrices.restore(found.bound),

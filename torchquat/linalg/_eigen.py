@@ -91,17 +91,23 @@ def schur(A: Tensor) -> Schur:
     return Schur(*_constants(a, "schur", t, rows_in(order.argsort(-1), z)))
 
 
-def _differentiable(a: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+def _differentiable(
+    a: Tensor, values: Tensor, vectors: Tensor, with_vectors: bool
+) -> tuple[Tensor, Tensor]:
     errors = uncertainty(a.detach(), values, vectors)
     is_real = values.imag <= errors
     close = (values[..., None] - values[..., None, :]).abs() <= errors[..., None] + errors[
         ..., None, :
     ]
-    is_delicate = torch.func.debug_unwrap(is_real | (close.sum(-1) > 1))
+    repeats = close.sum(-1) > 1
+    is_delicate, marks = (
+        torch.func.debug_unwrap(is_real | repeats),
+        (is_real, repeats & with_vectors),
+    )
     if a.is_meta or is_fake(a) or not is_delicate.any():  # a graph has no second derivatives
-        return as_eigenpairs_of(a, values, vectors, is_real)
+        return as_eigenpairs_of(a, values, vectors, *marks)
     reason = "the second derivative isn't implemented where an eigenvalue is real or repeats"
-    values, vectors = as_eigenpairs_of(first_order_only(a, reason), values, vectors, is_real)
+    values, vectors = as_eigenpairs_of(first_order_only(a, reason), values, vectors, *marks)
     return first_order_only(values, reason), first_order_only(vectors, reason)
 
 
@@ -116,7 +122,7 @@ def _eig(A: Tensor, function: str, with_vectors: bool) -> tuple[Tensor, Tensor |
     values, vectors, failed = eigenpairs(a.detach(), with_vectors or is_tracked(a))
     raise_where(failed, function, _NO_CONVERGENCE)
     if vectors is not None and is_tracked(a):
-        values, vectors = _differentiable(a, values, vectors)
+        values, vectors = _differentiable(a, values, vectors, with_vectors)
     if vectors is not None and with_vectors:
         vectors = rows_in(order.argsort(-1), vectors * d[..., None, None])
         vectors = vectors / norm(vectors, (-3, -1))

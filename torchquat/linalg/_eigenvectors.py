@@ -10,10 +10,18 @@ from .._kernels.algebra.gemm import multiply
 from .._kernels.algebra.matrices import adjoint, diagonal, identity
 from .._kernels.algebra.product import matmul, matmul_ABh, matmul_AhB
 from .._kernels.algebra.scaling import norm
+from .._kernels.factor.gauge import SENSITIVITY
 from .._kernels.factor.schur import schur_form
 from .._kernels.factor.solve import inverse, solve
 from .._kernels.runtime.derivatives import with_derivatives
+from .._kernels.runtime.failures import unless
 from .._kernels.runtime.operators import flatten_batch, operator
+
+_AT_A_REPEAT = "eig's vectors have no derivative where their eigenvalues repeat; perturb the matrix"
+_PHASE = (
+    "the loss depends on the factor of modulus 1 by which eig's vectors are arbitrary, so it has "
+    "no gradient"
+)
 
 
 def as_pairs(q: Tensor) -> Tensor:
@@ -123,28 +131,39 @@ def _without_kink(slopes: Tensor, is_real: Tensor) -> Tensor:
 
 
 class _Eigenpairs:
-    """With P = V⁻¹ dA V and dV = V X, the pairs of P are those of X times the ``gaps``."""
+    """With P = V⁻¹ dA V and dV = V X, the pairs of P are those of X times the ``gaps``.
+
+    ``repeats`` marks the vectors of repeated values, if the caller gets the vectors.
+    """
 
     @staticmethod
-    def forward(a: Tensor, values: Tensor, vectors: Tensor, is_real: Tensor) -> Any:
+    def forward(
+        a: Tensor, values: Tensor, vectors: Tensor, is_real: Tensor, repeats: Tensor
+    ) -> Any:
         return values.clone(), vectors.clone()
 
     @staticmethod
     def save(inputs: Any, output: Any) -> Any:
-        return (*output, inputs[3]), ()
+        return (*output, *inputs[3:]), ()
 
     @staticmethod
     def backward(needed: Any, saved: Any, grad_values: Tensor, grad_vectors: Tensor) -> Any:
-        values, v, is_real = saved
-        pairs = as_pairs(matmul_AhB(v, grad_vectors - _along(v, grad_vectors)))
+        values, v, is_real, repeats = saved
+        is_used = (grad_vectors != 0).any(-1).any(-2)
+        inner = matmul_AhB(v, grad_vectors - _along(v, grad_vectors))
+        own = diagonal(inner.detach()).abs()
+        turns = own[..., 1].maximum(own[..., 2:].amax(-1) * is_real)
+        is_turned = turns > SENSITIVITY * norm(grad_vectors.detach())[..., 0, 0]
+        inner = inner * unless((is_used & repeats).any(-1), _AT_A_REPEAT, v)
+        pairs = as_pairs(inner * unless(is_turned.any(-1), _PHASE, v))
         middle = from_pairs(_over_gaps(pairs, gaps(values).conj(), is_real))
         middle = middle + _as_quaternions(torch.diag_embed(_without_kink(grad_values, is_real)))
-        return solve(adjoint(v), matmul_ABh(middle, v))[0], None, None, None
+        return solve(adjoint(v), matmul_ABh(middle, v))[0], None, None, None, None
 
     @staticmethod
     def tangent(saved: Any, change: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-        values, v, is_real = saved
-        pairs = as_pairs(solve(v, matmul(change, v))[0])
+        values, v, is_real, repeats = saved
+        pairs = as_pairs(solve(v, matmul(change, v))[0] * unless(repeats.any(-1), _AT_A_REPEAT, v))
         moved = matmul(v, from_pairs(_over_gaps(pairs, gaps(values), is_real)))
         return _without_kink(pairs[..., 0].diagonal(0, -2, -1), is_real), moved - _along(v, moved)
 

@@ -8,15 +8,49 @@ from torch import Tensor
 
 from .._arguments import integer, nonnegative
 from .._kernels.algebra.matrices import adjoint
-from .._kernels.algebra.product import matmul
+from .._kernels.algebra.product import matmul, matmul_AhB
 from .._kernels.algebra.sketch import draw
 from .._kernels.factor.factorizations import as_pseudoinverse_of, qr
+from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.newton_schulz import MAX_ITERATIONS, newton_schulz
+from .._kernels.factor.pivoting import rounding_level
+from .._kernels.factor.spectral import band_svd
+from .._kernels.factor.spectral_derivatives import as_svd_of
 from .._kernels.factor.subspace import range_finder
+from .._kernels.runtime.tracing import is_tracked
 from .._results import Result
 from .._tensor import QuaternionTensor
-from ._inputs import linalg, matrix, results
-from ._spectral import svd
+from ._inputs import finite, linalg, matrix, results
+
+
+def _with_derivative(value: Tensor, formula: Tensor) -> Tensor:
+    return value + (formula - formula.detach())
+
+
+def _basis(columns: Tensor, rank: int) -> Tensor:
+    """The Q of their QR, in which directions that are far weaker than the first ``rank`` stay put.
+
+    Such a direction adds less to the derivative than its rounding would.
+    """
+    q, r = householder_qr(columns.detach(), columns.shape[-2])
+    if not is_tracked(columns):
+        return q
+    u, s, vh = band_svd(r, False)
+    floor = rounding_level(rank, s) * s[..., :1]
+    least = (floor.sqrt() * s[..., rank - 1 : rank].sqrt() / 4).maximum(floor)
+    inverse = matmul_AhB(vh, adjoint(u) / torch.where(s > least, s, torch.inf)[..., None, None])
+    return _with_derivative(q, qr(_with_derivative(q, matmul(columns, inverse)))[0])
+
+
+def _leading_svd(b: Tensor, rank: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The vectors past the numerical rank are arbitrary, so they count as constants."""
+    u, s, vh = factors = band_svd(b.detach(), False)
+    if is_tracked(b):
+        places = torch.arange(s.shape[-1], device=s.device)
+        moves = (s > rounding_level(length, s) * s[..., :1]) & (places < rank)
+        masks = moves[..., None, :, None], moves, moves[..., None, None]
+        u, s, vh = map(torch.where, masks, as_svd_of(b, factors, moves), factors)
+    return u[..., :rank, :], s[..., :rank], vh[..., :rank, :, :]
 
 
 @linalg()
@@ -33,7 +67,8 @@ def svd_lowrank(
     For A ``(..., m, n)`` it returns ``(U, S, Vh)``, with shapes ``(..., m, rank)``, ``(..., rank)``
     and ``(..., rank, n)``. Note that ``torch.svd_lowrank`` returns V instead of Vh. The cost is
     O(m n rank). If the singular values decay slowly, raise ``oversampling`` or
-    ``power_iterations`` for a more accurate result.
+    ``power_iterations`` for a more accurate result. If the rank of A is below ``rank``, the
+    derivative assumes that it stays constant.
 
     Args:
         oversampling: How many random vectors to use beyond ``rank``.
@@ -51,10 +86,9 @@ def svd_lowrank(
     width = min(rank + integer(oversampling, "oversampling", 0), m, n)
     probes = (draw(n, 4 * width, a, generator) - 0.5).view(n, width, 4)
     iterations = integer(power_iterations, "power_iterations", 0)
-    basis, _ = range_finder(a, probes, iterations, lambda columns: qr(columns)[0])
-    u, values, vh = svd(QuaternionTensor(matmul(adjoint(basis), a)), False)
-    left = QuaternionTensor(matmul(basis, u.components[..., :rank, :]))
-    return results.linalg_svd((left, values[..., :rank], vh[..., :rank, :]))
+    basis, _ = range_finder(a, probes, iterations, lambda columns: _basis(columns, rank))
+    u, values, vh = _leading_svd(finite(matmul(adjoint(basis), a), "svd_lowrank"), rank, max(m, n))
+    return results.linalg_svd((QuaternionTensor(matmul(basis, u)), values, QuaternionTensor(vh)))
 
 
 @dataclass(frozen=True)

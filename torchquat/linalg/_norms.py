@@ -60,9 +60,11 @@ def vector_norm(
     moduli = _moduli(x, dtype)
     if ord == 1:  # the tangent of torch's own 1-norm has no gradient
         return moduli.sum(None if dim is None else _as_tuple(dim), keepdim)
-    if ord < 1 or ord == torch.inf:
+    if 0 <= ord < 1 or abs(ord) == torch.inf:
         return torch.linalg.vector_norm(moduli, ord, dim, keepdim)
-    scale = scale_of(moduli, () if dim is None else _as_tuple(dim))
+    dims = () if dim is None else _as_tuple(dim)
+    # The smallest entry dominates a norm of negative order.
+    scale = scale_of(moduli, dims) if ord > 0 else 1 / scale_of(1 / moduli.detach(), dims)
     result = torch.linalg.vector_norm(moduli / scale, ord, dim, keepdim)
     return result * scale.reshape(result.shape)
 

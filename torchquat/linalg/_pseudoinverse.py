@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from .._arguments import nonnegative
-from .._kernels.algebra.matrices import adjoint, hermitian_from_lower, real_diagonal_matrix
-from .._kernels.algebra.product import matmul, matmul_AhB
+from .._kernels.algebra.matrices import adjoint, hermitian_from_lower
+from .._kernels.algebra.product import matmul
 from .._kernels.algebra.scaling import scale_of
-from .._kernels.factor.cholesky import cholesky
 from .._kernels.factor.factorizations import as_pseudoinverse_of
-from .._kernels.factor.solve import solve_triangular_right
+from .._kernels.factor.gauge import as_null_basis_of
+from .._kernels.factor.spectral import band_svd
+from .._kernels.factor.spectral_derivatives import as_svd_of
+from .._kernels.runtime.failures import may_hold
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
 from ._inputs import (
@@ -71,12 +73,21 @@ def matrix_rank(
     return _significant(values, a, atol if tol is None else tol, rtol).sum(-1)
 
 
-def _pinv_factors(a: Tensor, atol: Tolerance, rtol: Tolerance) -> tuple[Tensor, ...]:
-    """V Σ⁺ and Uᴴ, the singular values, and the rank; all constants."""
-    u, values, vh = svd(QuaternionTensor(a.detach()), False)
+def _pinv_factors(
+    a: Tensor, atol: Tolerance, rtol: Tolerance, *, tracks_values: bool = False
+) -> tuple[Tensor, ...]:
+    """The matrix that is inverted; the constants V Σ⁺ and Uᴴ; the singular values, and the rank."""
+    factors = u, values, vh = band_svd(finite(a, "svd").detach(), False)
     kept = _significant(values, a, atol, rtol)
-    divisors = torch.where(kept, values, torch.inf)[..., None, :, None]
-    return adjoint(vh.components) / divisors, adjoint(u.components), values, kept.sum(-1)
+    left = adjoint(vh) / torch.where(kept, values, torch.inf)[..., None, :, None]
+    if is_tracked(a):
+        if tracks_values:
+            values = as_svd_of(a, factors, False)[1]
+        has_tolerance = atol is not None or rtol is not None
+        if has_tolerance and may_hold(_significant(factors[1], a, None, None) & ~kept):
+            vectors, s, others = as_svd_of(a, factors, kept)  # what is cut off moves with A
+            a = matmul(vectors * (s * kept)[..., None, :, None], others)
+    return a, left, adjoint(u), values, kept.sum(-1)
 
 
 @linalg("linalg.pinv", "pinverse")
@@ -99,7 +110,7 @@ def pinv(
     """
     a = matrix(A, "pinv", square=hermitian)
     a = hermitian_from_lower(a) if hermitian else a
-    left, right, _, _ = _pinv_factors(a, atol, rtol if rcond is None else rcond)
+    a, left, right, _, _ = _pinv_factors(a, atol, rtol if rcond is None else rcond)
     return QuaternionTensor(as_pseudoinverse_of(a, matmul(left, right)))
 
 
@@ -129,14 +140,14 @@ def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | Non
     vector = is_vector_side(check_matrix(a, "lstsq"), b)
     b = b.unsqueeze(-2) if vector else b
     check_sides(a, b, "lstsq")
-    left, right, values, rank = _pinv_factors(
-        a, None, None if rcond is None or rcond < 0 else rcond
-    )
+    rtol = None if rcond is None or rcond < 0 else rcond
+    truncated, left, right, values, rank = _pinv_factors(a, None, rtol, tracks_values=True)
     # Applying the factors in turn is backward stable; forming A⁺ first is not.
     x = matmul(left, matmul(right, b))
     if is_tracked(a):
-        inverse = as_pseudoinverse_of(a, matmul(left, right))
-        x = x + matmul(inverse - inverse.detach(), b)
+        scale = scale_of(a)  # or the gradient of the pseudoinverse might overflow
+        inverse = as_pseudoinverse_of(truncated / scale, matmul(left * scale, right))
+        x = x + matmul(inverse - inverse.detach(), b / scale)
     tall = a.shape[-3] > a.shape[-2]
     residuals = (matmul(a, x) - b).square().sum((-3, -1)) if tall else values.new_empty(0)
     solution = QuaternionTensor(x.squeeze(-2) if vector else x)
@@ -144,13 +155,9 @@ def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | Non
 
 
 def _following(a: Tensor, basis: Tensor, rtol: Tolerance) -> Tensor:
-    """``basis`` with a derivative: that of its orthonormalized projection on A's null space."""
     a = a / scale_of(a)  # or the gradient of the pseudoinverse might overflow
-    projected = basis - matmul(pinv(QuaternionTensor(a), rtol=rtol).components, matmul(a, basis))
-    spare = real_diagonal_matrix((basis == 0).all(-1).all(-2).to(a.dtype))
-    factor, _ = cholesky(matmul_AhB(projected, projected) + spare)
-    formula = solve_triangular_right(adjoint(factor), projected, upper=True)
-    return basis + (formula - formula.detach())
+    a, left, right, _, _ = _pinv_factors(a, None, rtol)
+    return as_null_basis_of(a, as_pseudoinverse_of(a, matmul(left, right)), basis, "null_space")
 
 
 @linalg()
@@ -160,8 +167,8 @@ def null_space(A: Tensor, *, rtol: Tolerance = None) -> QuaternionTensor:
     For A ``(..., m, n)``, the basis vectors are the columns of a matrix ``(..., n, n − rank)``. If
     the ranks in a batch differ, the smaller bases are padded with zero columns.
 
-    The derivative assumes that the rank stays constant. The loss must depend only on the null
-    space, and not on which basis is returned.
+    The derivative assumes that the rank stays constant. If the loss depends on which basis is
+    returned, and not only on the null space, the backward pass raises an error.
 
     Args:
         rtol: The relative tolerance that decides the rank, as in ``matrix_rank``.

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._kernels.algebra.matrices import adjoint
-from .._kernels.factor import factorizations
+from .._kernels.factor import spectral_derivatives
 from .._kernels.factor.spectral import hermitian_eigenvalues, singular_values
 from .._kernels.runtime.tracing import is_tracked
 from .._tensor import QuaternionTensor
@@ -30,7 +30,7 @@ def svd(A: Tensor, full_matrices: bool = True, *, driver: str | None = None) -> 
     >>> torch.allclose((U * S) @ Vh, A, atol=1e-5)
     True
     """
-    u, values, vh = factorizations.svd(finite(matrix(A, "svd"), "svd"), bool(full_matrices))
+    u, values, vh = spectral_derivatives.svd(finite(matrix(A, "svd"), "svd"), bool(full_matrices))
     return results.linalg_svd((QuaternionTensor(u), values, QuaternionTensor(vh)))
 
 
@@ -45,7 +45,9 @@ def svdvals(A: Tensor, *, driver: str | None = None) -> Tensor:
     tensor([2., 2.])
     """
     a = finite(matrix(A, "svdvals"), "svdvals")
-    return factorizations.svd(a)[1] if is_tracked(a) else singular_values(a)
+    if is_tracked(a):
+        return spectral_derivatives.svd(a, wants_vectors=False)[1]
+    return singular_values(a)
 
 
 def _lower_form(A: Tensor, UPLO: str, function: str) -> Tensor:
@@ -71,7 +73,7 @@ def eigh(A: Tensor, UPLO: str = "L") -> Any:
     >>> torch.allclose((V * values) @ V.mH, A + A.mH, atol=1e-5)
     True
     """
-    values, vectors = factorizations.eigh(_lower_form(A, UPLO, "eigh"))
+    values, vectors = spectral_derivatives.eigh(_lower_form(A, UPLO, "eigh"))
     return results.linalg_eigh((values, QuaternionTensor(vectors)))
 
 
@@ -85,4 +87,6 @@ def eigvalsh(A: Tensor, UPLO: str = "L") -> Tensor:
     tensor([-1., -1.])
     """
     a = _lower_form(A, UPLO, "eigvalsh")
-    return factorizations.eigh(a)[0] if is_tracked(a) else hermitian_eigenvalues(a)
+    if is_tracked(a):
+        return spectral_derivatives.eigh(a, wants_vectors=False)[0]
+    return hermitian_eigenvalues(a)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .indices import largest
 
 _CHUNK = 4096
+_RUN = 128  # terms, whose sum is rounded too little to pass for rank
 
 
 def uniform(rows: int, columns: int, like: Tensor, stream: int = 0) -> Tensor:
@@ -27,6 +28,17 @@ def _centred(rows: int, columns: int, like: Tensor, stream: int) -> Tensor:
     return uniform(rows, columns, like, stream).sub_(0.5).mul_(12**0.5)
 
 
+def _mixed(weights: Tensor, rows: Tensor) -> Tensor:
+    """``weights`` times each item of ``rows``. BLAS may add a long sum one by one, so split it."""
+    runs = rows.shape[1] // _RUN if rows.shape[1] > 4 * _RUN else 0
+    end = runs * _RUN
+    mixed = torch.bmm(weights[:, end:].expand(len(rows), -1, -1), rows[:, end:])
+    if runs:
+        left = weights[:, :end].unflatten(1, (runs, _RUN)).transpose(0, 1)
+        mixed += (left @ rows[:, :end].unflatten(1, (runs, _RUN))).sum(1)
+    return mixed
+
+
 def sketch_rows(a: Tensor, count: int, stream: int = 0) -> Tensor:
     """``count`` real random combinations of the rows of ``(b, m, n, 4)``.
 
@@ -35,13 +47,12 @@ def sketch_rows(a: Tensor, count: int, stream: int = 0) -> Tensor:
     batch, m, n, _ = a.shape
     weights = _centred(count, min(m, _CHUNK), a, stream).mul_(count**-0.5)
     first, *rest = a.flatten(2).split(_CHUNK, 1)
-    mixed = torch.bmm(weights.expand(batch, -1, -1), first)
+    mixed = _mixed(weights, first)
     if rest:
         # Later chunks reuse the weights, each row of them under a new random factor.
         factors = _centred(len(rest), count, a, stream + 1)
-        for chunk, factor in zip(rest, factors, strict=True):
-            chunk_weights = weights[:, : chunk.shape[1]] * factor[:, None]
-            mixed.baddbmm_(chunk_weights.expand(batch, -1, -1), chunk)
+        parts = [_mixed(weights[:, : chunk.shape[1]], chunk) for chunk in rest]
+        mixed += (torch.stack(parts, 1) * factors[..., None]).sum(1)
     return mixed.view(batch, count, n, 4)
 
 

@@ -1,30 +1,34 @@
-"""QR, LU, SVD, eigh and the pseudoinverse with their quaternion derivatives.
-
-Every singular value of Φ is double, so torch's own formulas would divide by zero on it.
-"""
+"""QR, LU and the pseudoinverse with their quaternion derivatives."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..algebra.entrywise import from_real, modulus
 from ..algebra.indices import take_rows
 from ..algebra.matrices import (
     adjoint,
+    diagonal,
     hermitian_from_lower,
     lower_triangle,
-    real_diagonal_matrix,
     upper_triangle,
 )
 from ..algebra.product import chain, matmul, matmul_AhB
+from ..algebra.scaling import norm
 from ..runtime.derivatives import with_derivatives
+from ..runtime.failures import unless
 from ..runtime.operators import flatten_batch
 from ..runtime.tracing import is_tracked
 from .elimination import pivoted_lu
 from .householder import householder_qr
+from .pivoting import rounding_level
 from .solve import solve_triangular, solve_triangular_right
-from .spectral import band_eigh, band_svd
-from .values import as_eigenvalues_of, as_singular_values_of
+
+_DEPENDENT = (
+    "linalg.{} has no derivative here, because the columns of the matrix are dependent; "
+    "use pinv, lstsq or svd_lowrank, which have one at a constant rank"
+)
 
 
 class _SavesResults:
@@ -49,7 +53,16 @@ class _QR(_SavesResults):
         # A wide A = [X, Y] has R = [R₁, QᴴY].
         square, rest = r[..., :k, :], r[..., k:, :]
         grad_square, grad_rest = grad_r[..., :k, :], grad_r[..., k:, :]
-        grad_q = grad_q + chain(q, rest, adjoint(grad_rest))
+        # From the first dependent column on, Q and R are arbitrary. A loss may leave those out.
+        sizes = norm(square.detach(), (-3, -1))[..., 0, :, 0]
+        is_zero = diagonal(square)[..., 0] <= rounding_level(k, r) * sizes
+        is_used = (grad_q != 0).any(-1).any(-2) | (grad_r != 0).any(-1).any(-1)
+        failed = (is_used & (is_zero.cumsum(-1) > 0)).any(-1)
+        rounding = torch.finfo(r.dtype).eps * torch.where(sizes > 0, sizes, norm(sizes, (-1,)))
+        square = square + from_real(torch.diag_embed(is_zero * rounding))  # it then cancels
+        grad_q = grad_q * unless(failed, _DEPENDENT.format("qr"), q) + chain(
+            q, rest, adjoint(grad_rest)
+        )
         middle = matmul(square, adjoint(grad_square)) - matmul_AhB(grad_q, q)
         grad_x = grad_q + matmul(q, hermitian_from_lower(middle))
         grad_x = solve_triangular_right(adjoint(square), grad_x, upper=False)
@@ -81,6 +94,11 @@ class _LU(_SavesResults):
     def backward(needed: Any, saved: Any, _: Tensor, grad_l: Tensor, grad_u: Tensor) -> Tensor:
         order, lower, upper = saved
         k = upper.shape[-3]
+        sizes = (modulus(lower[..., :k, :, :]) * modulus(upper[..., :k, :]).mT).sum(-1)
+        if lower.shape[-3] == k:  # no column of L is divided by the last pivot
+            sizes = torch.cat((sizes[..., :-1], 0 * sizes[..., -1:]), -1)
+        failed = (modulus(diagonal(upper)) <= rounding_level(k, upper) * sizes).any(-1)
+        grad_u = grad_u * unless(failed, _DEPENDENT.format("lu"), upper)
         lower_h, upper_h = adjoint(lower[..., :k, :, :]), adjoint(upper[..., :k, :])
         # Past the square, L₂ = A₂ U₁⁻¹ for a tall matrix and U₂ = L₁⁻¹ A₂ for a wide one.
         below = solve_triangular_right(upper_h, grad_l[..., k:, :, :], upper=False)
@@ -102,83 +120,6 @@ _tracked_lu = with_derivatives(_LU)
 def lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The row order, L and U of A[order] = L U."""
     return _tracked_lu(a) if is_tracked(a) else pivoted_lu(a)
-
-
-def _over(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """Divide by a real matrix. Vectors that the loss ignores give 0 / 0, which counts as zero."""
-    ignored = (numerator == 0).all(-1) & (denominator == 0)
-    return numerator / torch.where(ignored, 1.0, denominator)[..., None]
-
-
-def _skew(x: Tensor) -> Tensor:
-    return x - adjoint(x)
-
-
-def _over_gaps(skew: Tensor, values: Tensor) -> Tensor:
-    """Divide entry i, j by value j − value i. The diagonal would only turn phases: drop it."""
-    off_diagonal = upper_triangle(skew, 1) + lower_triangle(skew, -1)
-    return _over(off_diagonal, values[..., None, :] - values[..., :, None])
-
-
-class _SVD(_SavesResults):
-    @staticmethod
-    def forward(a: Tensor, full: bool) -> tuple[Tensor, Tensor, Tensor]:
-        return band_svd(a, full)
-
-    @staticmethod
-    def backward(
-        needed: Any, saved: Any, grad_u: Tensor, grad_s: Tensor, grad_vh: Tensor
-    ) -> tuple[Tensor, None]:
-        u, s, vh = saved
-        k = s.shape[-1]
-        # As in torch, the vectors past k are arbitrary and get no gradient.
-        u, grad_u = u[..., :k, :], grad_u[..., :k, :]
-        vh, grad_vh = vh[..., :k, :, :], grad_vh[..., :k, :, :]
-        left, right = matmul_AhB(u, grad_u), matmul(grad_vh, adjoint(vh))
-        skew_u, skew_v = _skew(left), -_skew(right)
-        middle = _over_gaps(skew_u + skew_v, s) + _over(
-            skew_u - skew_v, s[..., None] + s[..., None, :]
-        )
-        grad = chain(u, middle / 2 + real_diagonal_matrix(grad_s), vh)
-        if u.shape[-3] > k:
-            grad = grad + matmul(_over(grad_u - matmul(u, left), s[..., None, :]), vh)
-        if vh.shape[-2] > k:
-            grad = grad + matmul(u, _over(grad_vh - matmul(right, vh), s[..., None]))
-        return grad, None
-
-
-_tracked_svd = with_derivatives(_SVD)
-
-
-def svd(a: Tensor, full: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-    if not is_tracked(a):
-        return band_svd(a, full)
-    a = a.clone()  # which is saved, so that the caller's may still be changed in place
-    u, values, vh = _tracked_svd(a, full)
-    return u, as_singular_values_of(a, u, values, vh), vh
-
-
-class _Eigh(_SavesResults):
-    @staticmethod
-    def forward(a: Tensor) -> tuple[Tensor, Tensor]:
-        return band_eigh(a)
-
-    @staticmethod
-    def backward(needed: Any, saved: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
-        values, vectors = saved
-        middle = _over_gaps(_skew(matmul_AhB(vectors, grad_vectors)), values) / 2
-        return chain(vectors, middle + real_diagonal_matrix(grad_values), adjoint(vectors))
-
-
-_tracked_eigh = with_derivatives(_Eigh)
-
-
-def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
-    if not is_tracked(a):
-        return band_eigh(a)
-    a = a.clone()
-    values, vectors = _tracked_eigh(a)
-    return as_eigenvalues_of(a, values, vectors), vectors
 
 
 class _Pseudoinverse:

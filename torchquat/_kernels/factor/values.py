@@ -13,8 +13,10 @@ from torch import Tensor
 from ..algebra.matrices import adjoint, diagonal
 from ..algebra.product import chain, matmul, matmul_ABh, matmul_AhB
 from ..runtime.derivatives import with_derivatives
+from ..runtime.failures import may_hold
 from ..runtime.internals import in_forward_mode, in_func_transform
 from ..runtime.refusals import without_derivative
+from .repeats import gaps, sums, vanishes
 
 _AT_A_REPEAT = (
     "the second derivative isn't implemented where singular values or eigenvalues that the loss "
@@ -36,30 +38,13 @@ def _is_constant_at(places: Tensor, g: Tensor, a: Tensor) -> bool:
     return change is None or not change.any()
 
 
-def _gaps(values: Tensor) -> Tensor:
-    eye = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
-    return (values[..., None] - values[..., None, :]).masked_fill(eye, torch.inf)
-
-
-def _sums(values: Tensor) -> Tensor:
-    """Each singular value is also an eigenvalue −σ of [[0, A], [Aᴴ, 0]], so these are gaps too."""
-    return values[..., None] + values[..., None, :]
-
-
-def _vanishes(gaps: Tensor, values: Tensor) -> Tensor:
-    size = values.detach().abs().amax(-1, keepdim=True)[..., None]
-    return gaps.abs() <= 16 * values.shape[-1] ** 0.5 * torch.finfo(values.dtype).eps * size
-
-
-def _anywhere(holds: Tensor) -> bool:
-    return not holds.is_meta and bool(torch.func.debug_unwrap(holds).any())
-
-
 def _divided(rise: Tensor, run: Tensor, values: Tensor, g: Tensor, a: Tensor) -> Tensor:
     """``rise / run`` for pairs of values ``(..., k, k)``, with its limit where they coincide."""
-    coincide = _vanishes(run, values)
-    if _anywhere(coincide) and (
-        _anywhere(coincide & (rise != 0)) or not _is_constant_at(coincide.any(-1), g, a)
+    coincide = vanishes(run, values)
+    if (
+        not a.is_meta
+        and may_hold(coincide)
+        and (may_hold(coincide & (rise != 0)) or not _is_constant_at(coincide.any(-1), g, a))
     ):
         raise NotImplementedError(_AT_A_REPEAT)
     return torch.where(coincide, 0.0, rise / torch.where(coincide, 1.0, run))[..., None]
@@ -77,27 +62,25 @@ def _curvature(saved: Any, change: Tensor) -> Tensor:
         return torch.zeros_like(change)
     left = matmul_AhB(u, change)
     p = matmul_ABh(left, vh)
-    middle = (p + adjoint(p)) / 2 * _divided(g[..., None] - g[..., None, :], _gaps(s), s, g, a)
+    middle = (p + adjoint(p)) / 2 * _divided(g[..., None, :] - g[..., None], gaps(s), s, g, a)
     if not singular:
         return chain(u, middle, vh)
-    mirrored = _divided(_sums(g), _sums(s), s, g, a)
+    mirrored = _divided(sums(g), sums(s), s, g, a)
     middle, slopes = middle + (p - adjoint(p)) / 2 * mirrored, diagonal(mirrored)
     outside = matmul((matmul_ABh(change, vh) - matmul(u, p)) * slopes[..., None, :, :], vh)
     return chain(u, middle, vh) + outside + matmul(u, (left - matmul(p, vh)) * slopes[..., None])
 
 
-class _SavesInputs:
-    @staticmethod
-    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
-        return inputs[:-1], inputs[-1:]
-
-
-class _Gradient(_SavesInputs):
+class _Gradient:
     """U diag(g) Vᴴ, as a function of A and g."""
 
     @staticmethod
     def forward(a: Tensor, g: Tensor, u: Tensor, s: Tensor, vh: Tensor, singular: bool) -> Tensor:
         return matmul(u * g[..., None, :, None], vh)
+
+    @staticmethod
+    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
+        return inputs[:-1], inputs[-1:]
 
     @staticmethod
     def backward(needed: Any, saved: Any, change: Tensor) -> tuple[Tensor | None, ...]:
@@ -108,26 +91,34 @@ class _Gradient(_SavesInputs):
     @staticmethod
     def tangent(saved: Any, along_a: Tensor, along_g: Tensor, *_: Any) -> Tensor:
         result = _Gradient.forward(saved[0], along_g, *saved[2:])
-        return result + _curvature(saved, along_a) if _anywhere(along_a != 0) else result
+        return result + _curvature(saved, along_a) if may_hold(along_a != 0) else result
 
 
 _gradient = with_derivatives(_Gradient)
 
 
-class _Values(_SavesInputs):
+class _Values:
+    """It passes its gradient on to a ``listener`` as well."""
+
     @staticmethod
-    def forward(a: Tensor, u: Tensor, values: Tensor, vh: Tensor, singular: bool) -> Tensor:
+    def forward(
+        a: Tensor, u: Tensor, values: Tensor, vh: Tensor, listener: Tensor, singular: bool
+    ) -> Tensor:
         return values.clone()
 
     @staticmethod
+    def save(inputs: tuple[Any, ...], output: Tensor) -> tuple[Any, Any]:
+        return inputs[:4], inputs[-1:]
+
+    @staticmethod
     def backward(needed: Any, saved: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        return _gradient(saved[0], g, *saved[1:]), None, None, None, None
+        return _gradient(saved[0], g, *saved[1:]), None, None, None, g.detach(), None
 
     @staticmethod
     def tangent(saved: Any, change: Tensor, *_: Any) -> Tensor:
         """Its own derivative goes through the vectors, and knows nothing of the loss."""
         _, u, s, vh, singular = saved
-        if s.numel() and _anywhere(_vanishes(_gaps(s), s) | (_vanishes(_sums(s), s) & singular)):
+        if s.numel() and may_hold(vanishes(gaps(s), s) | (vanishes(sums(s), s) & singular)):
             u = without_derivative(u, u, _AT_A_REPEAT)
         return _slopes(u, change, vh)
 
@@ -135,10 +126,11 @@ class _Values(_SavesInputs):
 _values = with_derivatives(_Values)
 
 
-def as_singular_values_of(a: Tensor, u: Tensor, values: Tensor, vh: Tensor) -> Tensor:
-    k = values.shape[-1]
-    return _values(a, u[..., :k, :], values, vh[..., :k, :, :], True)
+def as_singular_values_of(
+    a: Tensor, u: Tensor, values: Tensor, vh: Tensor, listener: Tensor
+) -> Tensor:
+    return _values(a, u, values, vh, listener, True)
 
 
-def as_eigenvalues_of(a: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
-    return _values(a, vectors, values, adjoint(vectors), False)
+def as_eigenvalues_of(a: Tensor, values: Tensor, vectors: Tensor, listener: Tensor) -> Tensor:
+    return _values(a, vectors, values, adjoint(vectors), listener, False)

@@ -16,8 +16,14 @@ from torch import Tensor
 from torch.types import Device
 
 from .hosting import call_on_host, is_hosted
-from .internals import has_storage, in_dispatch_mode
-from .tracing import is_transformed
+from .internals import (
+    below_gradient_transforms,
+    has_storage,
+    in_dispatch_mode,
+    tree_map_only,
+    without_func_transforms,
+)
+from .tracing import is_transformed, on_constants, works_on_constants
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -94,7 +100,7 @@ def _is_plain(tensor: Tensor, first: Tensor) -> bool:
 def _replacement(name: str, args: tuple[Any, ...]) -> Callable[..., Any] | None:
     first = args[0]
     chosen, _ = choice_for("cpu" if first.is_cpu else first.device.type)
-    if chosen is None or first.dtype not in _WORKING_TYPES or is_transformed():
+    if chosen is None or first.dtype not in _WORKING_TYPES:
         return None
     # A tracer can't see what a back end does, and would record its results as constants.
     if in_dispatch_mode() or torch.jit.is_tracing():
@@ -103,6 +109,20 @@ def _replacement(name: str, args: tuple[Any, ...]) -> Callable[..., Any] | None:
         if isinstance(arg, Tensor) and not _is_plain(arg, first):
             return None
     return chosen.kernels.get(name)
+
+
+def _call_backend(name: str, args: tuple[Any, ...]) -> Any:
+    faster = _replacement(name, args)
+    return faster(*args) if faster else NotImplemented
+
+
+@on_constants
+def _below_transforms(name: str, args: tuple[Any, ...]) -> Any:
+    """The same back end in every mode of differentiation, or the modes would pick other rows."""
+    args = tree_map_only(Tensor, lambda x: below_gradient_transforms(x.detach()), args)
+    with without_func_transforms():
+        result = _call_backend(name, args)
+    return tree_map_only(Tensor, Tensor.clone, result)  # a transform lets only its own be changed
 
 
 def replaceable(kernel: F) -> F:
@@ -114,10 +134,13 @@ def replaceable(kernel: F) -> F:
     def choose(*args: Any) -> Any:
         if name not in _RUN_ANYWHERE and is_hosted(args[0]):
             return call_on_host(choose, *args)
-        if not torch.compiler.is_compiling() and (faster := _replacement(name, args)):
-            result = faster(*args)
-            if result is not NotImplemented:
-                return result
-        return kernel(*args)
+        result = NotImplemented
+        if torch.compiler.is_compiling():
+            pass
+        elif not is_transformed():
+            result = _call_backend(name, args)
+        elif works_on_constants(kernel):
+            result = _below_transforms(name, args)
+        return kernel(*args) if result is NotImplemented else result
 
     return choose  # type: ignore[return-value]

@@ -82,10 +82,13 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
     - ``backward(needed, saved, *grads)`` gives a gradient for each input that is ``needed``.
     - ``tangent(saved, *tangents)`` gives the output's tangent. Without it, ``backward`` is
       transposed, which costs about twice as much.
+    - If it ``leaves_unused_gradients_out``, ``backward`` gets None for an output that isn't used.
 
     One ``autograd.Function`` can't serve everyone: the compiler refuses one that has a ``jvp``, and
     ``torch.func`` needs a ``setup_context``, which triples the cost of a small call.
     """
+
+    fills_gradients = not getattr(rule, "leaves_unused_gradients_out", False)
 
     class Plain(torch.autograd.Function):
         @staticmethod
@@ -93,6 +96,7 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
             output = rule.forward(*inputs)
             tensors, ctx.options = rule.save(inputs, output)
             ctx.save_for_backward(*tensors)
+            ctx.set_materialize_grads(fills_gradients)
             return output
 
         @staticmethod
@@ -109,6 +113,7 @@ def with_derivatives(rule: Any) -> Callable[..., Any]:
             tensors, ctx.options = rule.save(inputs, output)
             ctx.save_for_backward(*tensors)
             ctx.save_for_forward(*tensors)
+            ctx.set_materialize_grads(fills_gradients)
             outputs = [output] if isinstance(output, Tensor) else output
             ctx.shapes = [each.shape if each.is_floating_point() else None for each in outputs]
 

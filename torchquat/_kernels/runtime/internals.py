@@ -33,6 +33,7 @@ def _private(name: str, otherwise: Any = None) -> Any:
 
 tree_leaves = _private("torch.utils._pytree.tree_leaves")
 tree_map = _private("torch.utils._pytree.tree_map")
+tree_map_only = _private("torch.utils._pytree.tree_map_only")
 collate_tensor_fn = _private("torch.utils.data._utils.collate.collate_tensor_fn")
 default_collate_fn_map = _private("torch.utils.data._utils.collate.default_collate_fn_map", {})
 _FAKE_TYPES = (
@@ -102,6 +103,18 @@ def in_function_forward() -> bool:
 
 def outside_func_transforms() -> AbstractContextManager[Any]:
     return torch._C._DisableFuncTorch()
+
+
+def without_func_transforms() -> AbstractContextManager[Any]:
+    """Unlike ``outside_func_transforms``, this hides them from ``in_func_transform`` too."""
+    return torch._functorch.pyfunctorch.temporarily_clear_interpreter_stack()
+
+
+def below_gradient_transforms(tensor: Tensor) -> Tensor:
+    """The tensor that ``torch.func.grad`` and ``jvp`` have wrapped. A batch of vmap stays."""
+    while torch._C._functorch.is_gradtrackingtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def in_dispatch_mode() -> bool:

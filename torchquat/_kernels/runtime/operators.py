@@ -10,7 +10,7 @@ from torch import Tensor
 from .backends import replaceable
 from .internals import below_autograd, in_func_transform, with_lazy_conjugation
 from .precision import full_precision
-from .tracing import is_traced, not_compiled
+from .tracing import is_traced, not_compiled, on_constants
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,7 +25,20 @@ def without_autograd(kernel: Callable[P, T]) -> Callable[P, T]:
         with torch.no_grad() if in_func_transform() else below_autograd():
             return guarded(*args, **kwargs)
 
-    return not_compiled(bare)
+    return not_compiled(on_constants(bare))
+
+
+def _in_own_memory(result: Any, args: tuple[Any, ...]) -> Any:
+    """An operator's outputs may not be views of its inputs or of each other. A kernel's may."""
+    taken = {arg.untyped_storage().data_ptr() for arg in args if isinstance(arg, Tensor)}
+
+    def own(output: Tensor) -> Tensor:
+        address = output.untyped_storage().data_ptr()
+        is_shared = address in taken or output.storage_offset() != 0
+        taken.add(address)
+        return output.clone() if is_shared else output
+
+    return tuple(map(own, result)) if isinstance(result, tuple) else own(result)
 
 
 def operator(
@@ -52,7 +65,7 @@ def operator(
         @functools.wraps(kernel)
         def dispatched(*args: Any) -> Any:
             with with_lazy_conjugation():
-                return contiguous(*args)
+                return _in_own_memory(contiguous(*args), args)
 
         name, tags = f"torchquat::{kernel.__name__}", [torch.Tag.cudagraph_unsafe] * reads_device
         op = torch.library.custom_op(name, dispatched, mutates_args=(), tags=tags)

@@ -31,9 +31,10 @@ class _NoDerivative(_Copy):
 _no_derivative = with_derivatives(_NoDerivative)
 
 
-def without_derivative(a: Tensor, value: Tensor, reason: str) -> Tensor:
-    """``value`` as a function of ``a`` that raises if it is differentiated."""
-    return _no_derivative(value, reason, a) if is_tracked(a) else value
+def without_derivative(a: Tensor | tuple[Tensor, ...], value: Tensor, reason: str) -> Tensor:
+    """``value`` as a function of ``a``, or of several, that raises if it is differentiated."""
+    sources = a if isinstance(a, tuple) else (a,)
+    return _no_derivative(value, reason, *sources) if is_tracked(*sources) else value
 
 
 class _FirstOrderOnly(_Copy):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -22,6 +23,28 @@ T = TypeVar("T")
 def is_transformed() -> bool:
     """Whether ``torch.func`` or forward mode is at work, and not just the backward pass."""
     return in_func_transform() or in_forward_mode()
+
+
+_on_constants = ContextVar("on_constants", default=False)
+
+
+def on_constants(function: Callable[P, T]) -> Callable[P, T]:
+    """Declare that no derivative passes through ``function``, nor through what it calls."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        token = _on_constants.set(True)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _on_constants.reset(token)
+
+    call.is_on_constants = True  # type: ignore[attr-defined]
+    return call
+
+
+def works_on_constants(function: Callable[..., object]) -> bool:
+    return hasattr(function, "is_on_constants") or _on_constants.get()
 
 
 def is_tracked(*tensors: Tensor) -> bool:

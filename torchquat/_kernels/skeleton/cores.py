@@ -121,6 +121,11 @@ class Skeleton(NamedTuple):
     def product(self) -> Tensor:
         return matmul(self.left, self.right)
 
+    def rounded(self, dtype: torch.dtype) -> "Skeleton":
+        return self._replace(
+            left=self.left.to(dtype), right=self.right.to(dtype), core=lambda: self.core().to(dtype)
+        )
+
     def is_exact_at_lower_rank(self, approximation: Tensor, a: Tensor) -> Tensor:
         """Where A is reproduced from fewer rows and columns than were taken.
 

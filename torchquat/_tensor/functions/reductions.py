@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..._kernels.algebra import ordered
 from ..._kernels.algebra.embedding import UNIT_PRODUCTS
-from ..._kernels.algebra.entrywise import conjugate, in_float32
+from ..._kernels.algebra.entrywise import conjugate
 from ..._kernels.algebra.matrices import hermitian_from_lower
+from ..._kernels.algebra.scaling import scale_of
 from ..._kernels.runtime.precision import full_precision
 from ..core import QuaternionTensor
 from ..dispatch import forwards, implements
@@ -58,7 +59,7 @@ def _cumprod(
     input: Tensor, dim: int | None = None, *, dtype: torch.dtype | None = None, axis: Any = None
 ) -> Tensor:
     dim = axis if dim is None else dim
-    products = in_float32(ordered.running_products)(_with_dim_first(input, dim, dtype))
+    products = ordered.running_products(_with_dim_first(input, dim, dtype))
     return QuaternionTensor(products).movedim(0, dim).reshape(input.shape).contiguous()
 
 
@@ -76,14 +77,29 @@ def _root(variance: Tensor) -> Tensor:
     return torch.where(vanishes, 0.0, torch.where(vanishes, 1.0, variance).sqrt())
 
 
+def _deviations(input: Tensor, dim: Any) -> tuple[Tensor, Tensor]:
+    """``input`` less a constant along ``dim``, at a size whose squares are in range; the scale."""
+    x = components_of(torch.atleast_1d(_widened(input)), "input").movedim(-1, 0)
+    listed = [] if dim is None else [dim] if isinstance(dim, int) else dim
+    dims = tuple(axis + (axis >= 0) for axis in listed or range(x.ndim - 1))
+    x = x - x.detach().mean(dims, keepdim=True)
+    scale = scale_of(x, (0, *dims))
+    return QuaternionTensor((x / scale).movedim(0, -1)).view(input.shape), scale
+
+
 @forwards("var", "std", "var_mean", "std_mean")
 def _spread(function: Callable[..., Any], input: Tensor, *args: Any, **kwargs: Any) -> Any:
     """The mean of |q − mean|² is the sum of the components' variances."""
-    parts = each_component(torch.var_mean, (_widened(input), *args), kwargs, 0)
-    variances, means = joined(parts)
-    spread = variances.components.sum(-1)
+
+    def variance_and_mean(q: Tensor) -> tuple[Tensor, Tensor]:
+        variances, means = joined(each_component(torch.var_mean, (q, *args), kwargs, 0))
+        return variances.components.sum(-1), means
+
+    spread, means = variance_and_mean(_widened(input))
     if function.__name__.startswith("std"):
-        spread = _root(spread)
+        given = args[0] if args and not isinstance(args[0], bool) else None
+        deviations, scale = _deviations(input, kwargs.get("dim", kwargs.get("axis", given)))
+        spread = _root(variance_and_mean(deviations)[0]) * scale.reshape(spread.shape)
     spread = spread.to(input.dtype)
     return (spread, means.to(input.dtype)) if function.__name__.endswith("mean") else spread
 
@@ -108,7 +124,7 @@ def _cov(input: Tensor, **options: Any) -> Tensor:
 
 @implements("corrcoef")
 def _corrcoef(input: Tensor) -> Tensor:
-    covariances = _covariances(input)
+    covariances = _covariances(_deviations(input, -1)[0])
     deviations = covariances[..., 0].diagonal().sqrt()[:, None]
     correlations = covariances / deviations / deviations[:, None]
     # Rounding may pass 1. The value is clipped, and the derivative left whole.
