@@ -46,16 +46,54 @@ def test_float32_at_any_scale(scale):
     assert result.converged and result.S.dtype == torch.float32 and error(result, A) < 1e-4
 
 
+def blocks(links=0):
+    known = torch.block_diag(torch.ones(15, 12), torch.ones(15, 12)).bool()
+    known[range(links), range(12, 12 + links)] = True
+    return known
+
+
+def test_entries_that_nothing_links_are_refused():
+    A, known = low_rank(30, 24, 2), torch.rand(30, 24) < 0.7
+    with pytest.raises(ValueError, match="row 3 has no known entry"):
+        tq.complete(A, known & (torch.arange(30) != 3)[:, None], 2)
+    with pytest.raises(ValueError, match="column 0 has no known entry"):
+        tq.complete(A.expand(2, -1, -1), torch.stack((known, known & (torch.arange(24) > 0))), 2)
+    with pytest.raises(ValueError, match="links row 0 to row 15"):
+        tq.complete(A, blocks(), 2)
+
+
+def with_one_entry_in_a_row():
+    known = torch.rand(30, 24) < 0.7
+    known[1] = torch.arange(24) == 5
+    return known
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_rows_and_columns_with_nothing_or_too_little_known(dtype):
-    A, known = low_rank(30, 24, 3, dtype=dtype), torch.rand(30, 24) < 0.7
-    known[:2], known[:, 0] = False, False
-    known[1, 5] = True
-    result = tq.complete(A, known, 3)
-    fit = result.reconstruct()
-    assert result.converged and torch.allclose(fit[2:, 1:], A[2:, 1:], atol=1e-2)
-    assert abs(fit[0]).max() < 1e-4 and abs(fit[:, 0]).max() < 1e-4
-    assert abs(fit[1]).max() < abs(A).max()
+@pytest.mark.parametrize(
+    "mask",
+    [
+        with_one_entry_in_a_row,
+        lambda: blocks(1),
+        lambda: blocks(3),
+        lambda: (torch.arange(30)[:, None] - torch.arange(24)) % 24 < 3,
+    ],
+    ids=["a short row", "one link", "three links", "too few in all"],
+)
+def test_a_fit_that_the_known_entries_leave_free_has_not_converged(mask, dtype):
+    assert not tq.complete(low_rank(30, 24, 2, dtype=dtype), mask(), 2, max_iter=100).converged
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_few_entries_are_enough_for_the_rank_that_the_matrix_has(dtype):
+    A = low_rank(30, 24, 1, dtype=dtype)
+    result = tq.complete(A, with_one_entry_in_a_row(), 1)
+    assert result.converged and error(result, A) < 1e-3
+
+
+def test_a_column_that_is_known_only_in_zero_rows_is_free():
+    A, known = low_rank(30, 24, 2), torch.rand(30, 24) < 0.8
+    A[:5], known[:, 0] = 0, torch.arange(30) < 5
+    assert not tq.complete(A, known, 2).converged
 
 
 def test_noise_gives_a_stationary_fit_and_a_spent_budget_says_so():
@@ -70,9 +108,10 @@ def test_noise_gives_a_stationary_fit_and_a_spent_budget_says_so():
 
 
 def test_the_items_of_a_batch_are_on_their_own():
-    A = torch.stack([low_rank(12, 10, 1), 0 * randn(12, 10), randn(12, 10), low_rank(12, 10, 2)])
+    A = torch.stack(
+        [low_rank(12, 10, 1), 0 * randn(12, 10), 0 * randn(12, 10), low_rank(12, 10, 2)]
+    )
     known = torch.rand(4, 12, 10) < 0.8
-    known[2] = False
     result = tq.complete(A.reshape(2, 2, 12, 10), known.view(2, 2, 12, 10), 2)
     assert result.converged.tolist() == [[True, True], [True, True]]
     fits = result.reconstruct().reshape(4, 12, 10)

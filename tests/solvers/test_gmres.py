@@ -158,7 +158,7 @@ def test_a_function_may_write_into_its_argument_and_use_autograd():
 
     b = randn(5).requires_grad_()
     result = tq.gmres(hessian_product, b)
-    assert torch.allclose(result.solution * 6, b) and not result.solution.requires_grad
+    assert torch.allclose(result.solution * 6, b)
 
 
 def test_a_function_that_is_not_linear_over_the_quaternions_gets_no_false_flag():

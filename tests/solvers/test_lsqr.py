@@ -217,3 +217,44 @@ def test_by_default_a_dense_matrix_may_be_wide_or_singular():
         result = tq.lsqr(A, b, max_iter=40)
         assert result.converged.all()
         assert distance(phi(result.solution), np.linalg.pinv(phi(A), 1e-10) @ phi(b)) < 1e-8
+
+
+def with_spectrum(values, m, n, dtype):
+    """A, a right-hand side, and the best A x for the numbers that the dtype holds."""
+    A, b = tq.from_numpy(with_singular_values(values, m, n)).to(dtype), randn(m, 1, dtype=dtype)
+    basis = np.linalg.svd(phi(A.double()))[0][:, : 2 * len(values)]
+    return A, b, basis @ basis.conj().T @ phi(b.double())
+
+
+@pytest.mark.parametrize(
+    "convert", [tq.SparseMatrix.from_dense, torch.clone], ids=["plain", "auto"]
+)
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+@pytest.mark.parametrize(
+    ("dtype", "decades", "must_converge"),
+    [
+        *((torch.float32, decades, decades <= 4) for decades in (2, 4, 5, 7)),
+        *((torch.float64, decades, decades <= 9) for decades in (6, 9, 12, 15)),
+    ],
+)
+def test_converged_means_that_a_x_is_right(dtype, decades, must_converge, rtol, convert):
+    A, b, best = with_spectrum(np.logspace(0, -decades, 10), 60, 10, dtype)
+    result = tq.lsqr(convert(A), b, rtol=rtol)
+    assert result.converged or not must_converge
+    assert not result.converged or distance(phi(A.double() @ result.solution.double()), best) < 0.02
+
+
+@pytest.mark.parametrize(("dtype", "least"), [(torch.float32, 1e-4), (torch.float64, 1e-12)])
+def test_one_tiny_singular_value_is_found(dtype, least):
+    A, b, best = with_spectrum([1, 0.9, 0.8, 0.7, least], 200, 5, dtype)
+    result = tq.lsqr(A, b, preconditioner=None)
+    assert result.converged and distance(phi(A.double() @ result.solution.double()), best) < 0.01
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("decades", [0.5, 1, 3])
+def test_the_search_for_a_hidden_error_leaves_a_null_space_alone(dtype, decades):
+    A, b, _ = with_spectrum(np.logspace(0, -decades, 6), 120, 12, dtype)
+    least_norm = np.linalg.pinv(phi(A.double()), rcond=1e-5) @ phi(b.double())
+    result = tq.lsqr(tq.SparseMatrix.from_dense(A), b)
+    assert result.converged and distance(phi(result.solution.double()), least_norm) < 0.01

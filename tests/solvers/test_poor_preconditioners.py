@@ -79,7 +79,7 @@ def test_with_heavy_rows_only_a_sound_preconditioner_converges(form, dtype, weig
     assert result.converged and error(result, A, b) < 100 * weight * torch.finfo(dtype).eps
     T[:, -1] = 0
     result = tq.lsqr(form(A), b, preconditioner=T)
-    assert not result.converged and error(result, A, b) > 0.05
+    assert not result.converged
 
 
 @every_dtype

@@ -16,6 +16,7 @@ from .._kernels.algebra.scaling import divide_or_zero, scale_of, unscaled_norm
 from .._kernels.algebra.sketch import sketch_rows
 from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.spectral import band_svd
+from .uniqueness import is_determined
 
 Factors = tuple[Tensor, Tensor, Tensor]
 
@@ -86,6 +87,12 @@ def _iterate(
         iterations += ~done
 
 
+def _median(x: Tensor) -> Tensor:
+    """Of each row without its NaNs. CUDA's ``nanmedian`` is refused in deterministic mode."""
+    middle = ((~x.isnan()).sum(1, keepdim=True) - 1).clamp_min(0) // 2
+    return x.sort(1).values.gather(1, middle)
+
+
 def _log_sizes(a: Tensor) -> tuple[Tensor, Tensor]:
     """Of the rows ``(b, m)`` and the columns ``(b, n)``, beside the median one.
 
@@ -97,7 +104,7 @@ def _log_sizes(a: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(4):
         rows = (logarithms - columns[:, None]).nanmean(2)
         columns = (logarithms - rows[:, :, None]).nanmean(1)
-    rows, columns = (x - x.nanmedian(1, keepdim=True).values for x in (rows, columns))
+    rows, columns = (x - _median(x) for x in (rows, columns))
     return rows.nan_to_num_(-torch.inf), columns.nan_to_num_(-torch.inf)
 
 
@@ -133,6 +140,7 @@ def complete_matrices(
     budget = torch.full_like(damping, min(max_iter, 2**62), dtype=torch.int64)
     start = u, s, multiply(rotation, vh)
     factors, sweeps, _, converged = _iterate(even, mask, start, damping, rtol, budget)
+    converged &= is_determined(mask, factors, rtol)
     # With noise the least-squares fit depends on the scaling, so it is finished on A itself.
     start = _scaled(factors, rows * scale, columns)
     (u, s, vh), more, residual, holds = _iterate(a, mask, start, 0 * damping, rtol, budget - sweeps)

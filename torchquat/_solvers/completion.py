@@ -7,11 +7,14 @@ from torch import Tensor
 
 from .._arguments import integer, nonnegative
 from .._kernels.runtime.operators import without_autograd
+from .._kernels.runtime.refusals import without_derivative
+from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._selection.inputs import Matrices, matrix_components
 from .._tensor import QuaternionTensor
 from .._tensor.masks import checked_mask
 from .alternating_least_squares import complete_matrices
+from .uniqueness import require_linked
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class CompletionResult(Result):
         Vh: The conjugate transpose of the right singular vectors, ``(..., k, n)``.
         iterations: The number of sweeps made for each matrix, ``(...)``.
         residual: The error on the known entries, relative to their norm, ``(...)``.
-        converged: Whether each fit met the stopping rule of ``complete``, ``(...)``.
+        converged: Whether each fit met the stopping rule of ``complete``, and is determined by
+            the known entries, ``(...)``.
 
     >>> result = tq.complete(tq.randn(9, 1) @ tq.randn(1, 7), torch.rand(9, 7) < 0.9, 1)
     >>> result.U.shape, result.converged
@@ -43,7 +47,7 @@ class CompletionResult(Result):
         return (self.U * self.S[..., None, :]) @ self.Vh
 
 
-@without_autograd
+@not_compiled
 def complete(
     A: Tensor, known: Tensor, rank: int, *, rtol: float | None = None, max_iter: int = 500
 ) -> CompletionResult:
@@ -53,9 +57,12 @@ def complete(
     noisy or has a higher rank, it has also converged when the least-squares fit is stationary to
     within ``rtol``.
 
-    To recover A itself, you need at least rank·(m + n − rank) known entries, and at least ``rank``
-    in every row and column. A row or column with no known entry comes out as zero. The result has
-    no gradient. For photographs, use ``inpaint`` instead.
+    It hasn't converged if the known entries are too few to determine the others. That takes at
+    least rank·(m + n − rank) of them, and at least ``rank`` in every row and column. If nothing
+    links some rows or columns to the rest, you get a ``ValueError``.
+
+    The result has no derivative, so a backward pass through it raises an error. For photographs,
+    use ``inpaint`` instead.
 
     Args:
         A: A quaternion matrix ``(..., m, n)``. Its unknown entries are never read.
@@ -69,7 +76,8 @@ def complete(
     >>> bool(result.converged), torch.allclose(result.reconstruct(), A)
     (True, True)
     """
-    components = matrix_components(A).detach()
+    given = matrix_components(A)
+    components = given.detach()
     known = checked_mask(known, tuple(A.shape), components.device, "A")[..., None]
     entries = torch.where(known, components, 0.0)
     if not entries.isfinite().all():
@@ -80,7 +88,12 @@ def complete(
     tolerance = default if rtol is None else nonnegative(rtol, "rtol")
     a = matrices.values
     mask = known.reshape(*a.shape[:-1], 1) if known.numel() else torch.ones_like(a[..., :1])
-    u, s, vh, *figures = complete_matrices(a, mask.to(a.dtype), rank, tolerance, max_iter)
+    require_linked(mask[..., 0] != 0)
+    fit = without_autograd(complete_matrices)(a, mask.to(a.dtype), rank, tolerance, max_iter)
+    reason = "complete has no derivative; detach its input"
+    u, s, vh, *figures = (
+        without_derivative(given, x, reason) if x.is_floating_point() else x for x in fit
+    )
     s = matrices.restore(s * matrices.scale[:, 0, 0])
     left, right = matrices.quaternions(u), matrices.quaternions(vh)
     return CompletionResult(left, s, right, *map(matrices.restore, figures))

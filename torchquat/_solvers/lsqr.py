@@ -15,7 +15,8 @@ from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._tensor import QuaternionTensor
 from . import preconditioning
-from .lsqr_iteration import Lsqr
+from .lsqr_derivative import as_least_squares_solution
+from .lsqr_iteration import DEFAULT_RTOL, Lsqr
 from .preconditioning import Preconditioner
 from .system import Map, Matrix, Product, System, check_kind
 
@@ -58,39 +59,40 @@ def _triangular_solves(r: Tensor) -> tuple[Map, Map]:
     return lambda v: solve(phi, v, True), lambda v: solve(phi_adjoint, v, False)
 
 
-def _triangle(method: str, A: Any, dtype: torch.dtype) -> Tensor | None:
-    """The unitary factor in "maxvol"'s T changes no iterate, so R serves every method."""
+def _triangle(method: str, A: Any, dtype: torch.dtype) -> tuple[Tensor | None, Tensor | bool]:
+    """R, and where it bounds the condition of A T, so that the stopping rule speaks for A.
+
+    The unitary factor in "maxvol"'s T changes no iterate, so R serves every method.
+    """
     choice(method, "preconditioner", ("auto", *preconditioning.METHODS))
     if not isinstance(A, Tensor):
         if method == "auto":
-            return None
+            return None, False
         raise ValueError(
             f"preconditioner {method!r} selects rows, so it needs a dense A; "
             "pass None, a matrix, or a pair of functions"
         )
     if method == "auto":
         return preconditioning.automatic_triangle(A.detach().to(dtype))
-    return preconditioning.preconditioner(A.detach().to(dtype), method=method).triangle
+    triangle = preconditioning.preconditioner(A.detach().to(dtype), method=method).triangle
+    return triangle, "maxvol" in method
 
 
-def _bounds_the_condition(t: Any) -> bool:
-    """Whether A T is known to be well-conditioned, so that its stopping rule speaks for A."""
-    return isinstance(t, str) and t in ("auto", "rect_maxvol", "maxvol")
-
-
-def _maps(t: Any, A: Any, system: System, n: int) -> tuple[Map, Map] | None:
-    """v → T v and v → Tᴴ v."""
-    is_factored = isinstance(t, (str, Preconditioner))
+def _maps(t: Any, A: Any, system: System, n: int) -> tuple[tuple[Map, Map] | None, Tensor]:
+    """v → T v and v → Tᴴ v, and the items ``(b, 1, 1, 1)`` for which A T is well-conditioned."""
+    is_factored, bounds = isinstance(t, (str, Preconditioner)), False
     if is_factored:
-        t = _triangle(t, A, system.rhs.dtype) if isinstance(t, str) else t.triangle
+        t, bounds = _triangle(t, A, system.rhs.dtype) if isinstance(t, str) else (t.triangle, False)
+    is_bounded = torch.as_tensor(bounds, device=system.rhs.device).expand(system.batch_shape)
+    is_bounded = is_bounded.reshape(-1, 1, 1, 1)
     if t is None:
-        return None
+        return None, is_bounded
     check_kind(t, "preconditioner", with_adjoint=True)
     if isinstance(t, Matrix):
         system.require_square(t, "preconditioner", n)
     if is_factored:
-        return _triangular_solves(system.dense(t, "preconditioner")[0])
-    return system.operator(t, "preconditioner", n, n)[0][:2]
+        return _triangular_solves(system.dense(t, "preconditioner")[0]), is_bounded
+    return system.operator(t, "preconditioner", n, n)[0][:2], is_bounded
 
 
 @not_compiled
@@ -116,7 +118,12 @@ def lsqr(
     for A itself, unless the method that builds T bounds the condition number of A T. Where it
     doesn't hold, the iteration goes on without T.
 
-    The solution has no gradient. If you need one, use ``torch.linalg.lstsq``.
+    A small gradient can hide a large error where A is ill-conditioned. So unless T bounds the
+    condition number, the iteration goes on until the gradient is down to rounding. It hasn't
+    converged if x is so large that rounding leaves A x uncertain by 1%.
+
+    The solution is differentiable with respect to b, to A, and to any tensor that A's functions
+    use. The backward pass makes two more solves, and raises if any solve hasn't converged.
 
     Args:
         A: A dense matrix ``(..., m, n)``, a ``SparseMatrix``, or a pair of functions x → A x and
@@ -137,13 +144,16 @@ def lsqr(
     """
     check_kind(A, "A", with_adjoint=True)
     system = System(A, b)
-    default = 1e-12 if system.rhs.dtype == torch.float64 else 1e-6
-    tolerance = default if rtol is None else nonnegative(rtol, "rtol")
+    tolerance = DEFAULT_RTOL[system.rhs.dtype] if rtol is None else nonnegative(rtol, "rtol")
     max_iter = integer(max_iter, "max_iter", 0)
     a, scale = system.operator(A, "A", system.m)
-    maps = _maps(preconditioner, A, system, a.column_sizes.shape[1])
+    maps, is_bounded = _maps(preconditioner, A, system, a.column_sizes.shape[1])
     solver = Lsqr(a, system.rhs, tolerance, max_iter)
-    solver.run(maps)
-    if maps and not _bounds_the_condition(preconditioner):
+    solver.run(maps, is_bounded)
+    if maps and not is_bounded.all():
         solver.confirm(maps)
-    return LSQRResult(*system.fields(solver.solution(), scale))
+    found = solver.solution()
+    if system.is_tracked(A, preconditioner):
+        other = system.dependence(preconditioner, found.x.shape[1])
+        found = as_least_squares_solution(system, A, scale, other, solver, maps is None, is_bounded)
+    return LSQRResult(*system.fields(found, scale))

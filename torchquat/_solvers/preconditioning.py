@@ -10,10 +10,13 @@ from .._kernels.algebra.indices import largest, take_filled_rows
 from .._kernels.algebra.matrices import adjoint, identity
 from .._kernels.algebra.scaling import column_scales
 from .._kernels.algebra.sketch import sample
+from .._kernels.factor.factorizations import qr
 from .._kernels.factor.householder import householder_qr
 from .._kernels.factor.pivoting import pivot_columns, row_norms
 from .._kernels.factor.solve import solve_triangular
 from .._kernels.runtime.operators import without_autograd
+from .._kernels.runtime.precision import full_precision
+from .._kernels.runtime.tracing import not_compiled
 from .._kernels.select.rect_maxvol import select_by_rect_maxvol
 from .._kernels.select.tall_maxvol import maxvol_rows
 from .._results import Result
@@ -54,19 +57,23 @@ def _has_full_rank(balanced: Tensor, rows: Tensor) -> Tensor:
 
 
 @without_autograd
-def automatic_triangle(A: Tensor) -> QuaternionTensor | None:
-    """The R of "rect_maxvol". A matrix whose columns are dependent gets the identity instead."""
+def automatic_triangle(A: Tensor) -> tuple[QuaternionTensor | None, Tensor | bool]:
+    """The R of "rect_maxvol", and which matrices have one. The others get the identity."""
     matrices = Matrices(A)
     a, m, n = matrices.values, matrices.m, matrices.n
     if m < n:
-        return None
+        return None, False
     balanced = a / column_scales(a)
     rows = select_by_rect_maxvol(balanced, rect_goal(1.0, None, None, m, n))[0].rows
     _, r = householder_qr(take_filled_rows(a, rows), 0)
-    is_usable = _has_full_rank(balanced, rows)[:, None, None, None]
-    return matrices.quaternions(torch.where(is_usable, r, identity(n, n, r)))
+    is_usable = _has_full_rank(balanced, rows)
+    if not is_usable.any():
+        return None, False
+    r = torch.where(is_usable[:, None, None, None], r, identity(n, n, r))
+    return matrices.quaternions(r), matrices.restore(is_usable)
 
 
+@without_autograd
 def _require_full_rank(balanced: Tensor, rows: Tensor, method: str) -> None:
     n = balanced.shape[2]
     if _has_full_rank(balanced, rows).all():
@@ -83,7 +90,8 @@ def _require_full_rank(balanced: Tensor, rows: Tensor, method: str) -> None:
     )
 
 
-@without_autograd
+@not_compiled
+@full_precision
 def preconditioner(
     A: Tensor,
     *,
@@ -96,7 +104,8 @@ def preconditioner(
 
     ``lsqr`` then converges in fewer steps. T makes the columns of the selected rows of A T
     orthonormal, so the smallest singular value of A T is at least 1. If ``"rect_maxvol"`` selects r
-    rows, the condition number of A T is at most √(n + (m − r) τ²). T has no gradient.
+    rows, the condition number of A T is at most √(n + (m − r) τ²). T is differentiable,
+    with the rows held fixed.
 
     Args:
         A: A tall matrix ``(..., m, n)`` of full rank.
@@ -117,7 +126,9 @@ def preconditioner(
     # The columns' units change neither the selection nor A T, and must not decide the rank.
     balanced = a / column_scales(a)
     if choice(method, "method", METHODS) == "rect_maxvol":
-        rows = select_by_rect_maxvol(balanced, rect_goal(tau, None, None, m, n))[0].rows
+        rows = without_autograd(select_by_rect_maxvol)(balanced, rect_goal(tau, None, None, m, n))[
+            0
+        ].rows
     elif method == "maxvol":
         rows = maxvol_rows(balanced)
     else:
@@ -130,6 +141,6 @@ def preconditioner(
         )
     if matrices.batch_shape.numel():
         _require_full_rank(balanced, rows, method)
-    q, r = householder_qr(take_filled_rows(matrices.given.detach(), rows), n)
+    q, r = qr(take_filled_rows(matrices.given, rows))
     t = solve_triangular(r, adjoint(q) if method == "maxvol" else identity(n, n, r), upper=True)
     return Preconditioner(matrices.quaternions(t), matrices.restore(rows), matrices.quaternions(r))

@@ -15,6 +15,7 @@ from .._kernels.algebra.scaling import largest_component, scale_of, unscaled_nor
 from .._kernels.algebra.sketch import uniform
 from .._kernels.factor.pivoting import column_norms
 from .._kernels.runtime.operators import flatten_batch
+from .._kernels.runtime.tracing import is_tracked
 from .._selection.inputs import Matrices, matrix_components, require_finite
 from .._tensor import QuaternionTensor
 from .._tensor.foreign import sparse_conversions
@@ -99,9 +100,9 @@ class System:
             if not isinstance(b, Tensor):
                 raise TypeError(f"b must be a QuaternionTensor or a tensor, not {type(b).__name__}")
             entries = A.values() if isinstance(A, SparseMatrix) else A
-            rhs, rows = promote(entries[..., :0], b)[1].detach(), A.shape[:-1]
+            rhs, rows = promote(entries[..., :0], b)[1], A.shape[:-1]
         else:
-            rhs = components_of(b, "b").detach()
+            rhs = components_of(b, "b")
             require_single_or_double(b.dtype, "b")
             if b.ndim == 0 or 0 in b.shape[-2:][:1]:
                 raise ValueError(f"b must have shape (m,) or (..., m, p), not {tuple(b.shape)}")
@@ -117,7 +118,8 @@ class System:
         rhs = flatten_batch(rhs.expand(*self.batch_shape, *rhs.shape[-3:]))
         require_finite(largest_component(rhs), "b")
         self._rhs_scale = scale_of(rhs, (1, 3))
-        self.rhs = rhs / self._rhs_scale
+        self.tracked_rhs = rhs / self._rhs_scale
+        self.rhs = self.tracked_rhs.detach()
 
     def require_square(self, matrix: Matrix, name: str, n: int) -> None:
         """A preconditioner is n×n, for the whole batch or for each item."""
@@ -167,6 +169,35 @@ class System:
 
         return apply
 
+    def tracked(self, A: Any, columns: Tensor, *, adjoint: bool = False) -> Tensor:
+        """A or Aᴴ times ``columns``, with the derivative of A in any of its forms."""
+        if isinstance(A, Matrix):
+            A = A.to(columns.dtype)
+            shaped = columns.reshape(*self.batch_shape, *columns.shape[1:])
+            product = ((A.mH if adjoint else A) @ QuaternionTensor(shaped)).components
+            return product.reshape(len(columns), *product.shape[-3:])
+        function = A if callable(A) else A[adjoint]
+        product = function(QuaternionTensor(self._as_given(columns).clone())).components
+        rows = product.shape[len(self.batch_shape)]
+        return product.reshape(len(columns), rows, *columns.shape[2:]).to(columns)
+
+    def is_tracked(self, *matrices: Any) -> bool:
+        """Whether a derivative may be asked of b or of these. Any function might have one."""
+        given = [A.values() if isinstance(A, SparseMatrix) else A for A in matrices]
+        tensors = [A for A in given if isinstance(A, Tensor)]
+        has_function = any(callable(A) or _is_pair(A) for A in given)
+        return is_tracked(self.tracked_rhs, *tensors) or (has_function and torch.is_grad_enabled())
+
+    def dependence(self, preconditioner: Any, n: int) -> Tensor:
+        """A number that depends on all that the preconditioner does."""
+        if not (
+            isinstance(preconditioner, Matrix)
+            or callable(preconditioner)
+            or _is_pair(preconditioner)
+        ):
+            return self.rhs.new_zeros(())
+        return self.tracked(preconditioner, random_columns(n, self.rhs)).sum()
+
     def _products(self, A: SparseMatrix) -> tuple[Product, Product]:
         A = A.detach().to(self.rhs.dtype)
         return A.__matmul__, A.mH.__matmul__
@@ -197,7 +228,7 @@ class System:
         sizes = torch.linalg.vector_norm(v, dim=3, keepdim=True)
         scaled = Operator(lambda v: forward(v) / scale, lambda u: backward(u) / scale, sizes)
         if not isinstance(A, SparseMatrix):
-            _require_adjoint(scaled, random_columns(v.shape[1], self.rhs, stream=1), u, name)
+            require_adjoint(scaled, random_columns(v.shape[1], self.rhs, stream=1), u, name)
         return scaled, scale
 
     def fields(self, found: Solution, scale: Tensor) -> tuple[Any, ...]:
@@ -233,7 +264,7 @@ def _apply_to_probe(apply: Map, probe: Tensor, name: str) -> tuple[Tensor, Tenso
     return image, scale
 
 
-def _require_adjoint(a: Operator, x: Tensor, y: Tensor, name: str) -> None:
+def require_adjoint(a: Operator, x: Tensor, y: Tensor, name: str) -> None:
     """⟨A x, y⟩ must be ⟨x, Aᴴ y⟩. A wrong adjoint would make LSQR stop at a wrong x."""
     mismatch = tolerance = x.new_zeros(())
     for sign, apply, given, other in ((1, a.forward, x, y), (-1, a.backward, y, x)):
