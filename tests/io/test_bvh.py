@@ -151,37 +151,31 @@ def test_names_and_encodings(read, name, encoding):
     np.testing.assert_allclose(clip.positions, ARM_POSITIONS, atol=1e-12)
 
 
-def test_a_legacy_code_page_is_read_with_a_notice(read):
-    with pytest.warns(tq.io.Notice, match="Windows-1252"):
-        assert read(ARM.replace("Elbow", "Épaule"), "cp1252").joint_names[1] == "Épaule"
-
-
-@pytest.mark.parametrize("encoding", ["cp932", "big5", "gbk", "cp949", "johab"])
-@pytest.mark.parametrize("opening", ["\n{", " {", "{", " # a remark\n{", " /* a remark */ {"])
-def test_a_letter_may_end_in_any_byte(read, encoding, opening):
-    letters = (chr(code).encode(encoding, "ignore") for code in range(0x3041, 0xD7A4))
-    by_last_byte = {
-        letter[1]: letter for letter in letters if len(letter) == 2 and letter[0] != 0xA0
-    }
-    names = [name for letter in by_last_byte.values() for name in (letter, letter + b"_" + letter)]
-    nodes = (
-        b"ROOT %s%s\nOFFSET %d 0 0\n}\n" % (n, opening.encode(), i) for i, n in enumerate(names)
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        *(("cp1252", name) for name in ("Épaule", "Côté", "Höger_Armbåge", "muñeca")),
+        # The second bytes of ボ, マ and 表 are those of the braces and of the backslash.
+        *(("cp932", name) for name in ("左ひじ", "右足首", "頭", "ボーン", "ダルマ", "表情_肩ボ")),
+    ],
+)
+def test_a_legacy_code_page_is_read_with_a_notice(read, encoding, name, ending):
+    rows = ARM.splitlines(keepends=True)[-1] * 500  # which mustn't outweigh the name
+    text = (ARM.replace("Elbow", name).replace("Frames: 3", "Frames: 503") + rows).replace(
+        "\n", ending
     )
-    with pytest.warns(tq.io.Notice, match="Windows-1252"):
-        clip = read(b"HIERARCHY\n" + b"".join(nodes) + b"MOTION\nFrames: 1\nFrame Time: 1\n")
-    assert clip.joint_names == [name.decode("cp1252", "replace") for name in names]
-    assert clip.positions[0, :, 0].tolist() == list(range(len(names)))
+    with pytest.warns(tq.io.Notice, match="not Unicode, so joint names are read as"):
+        clip = read(text, encoding)
+    assert clip.joint_names == ["Base", name, "Wrist"]
+    np.testing.assert_allclose(clip.positions[:3], ARM_POSITIONS, atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
-def test_a_brace_that_touches_a_name_opens_the_joint_unless_another_follows(read, encoding):
-    for heading, name in (("Côté{", "Côté"), ("Côté{\n{", "Côté{"), ("é{#1\n\n{", "é{#1")):
-        clip = read(re.sub(r"Elbow\s*\{", heading, ARM), encoding)
-        assert clip.joint_names == ["Base", name, "Wrist"]
-        np.testing.assert_allclose(clip.positions, ARM_POSITIONS, atol=1e-12)
+def test_a_brace_that_touches_a_name_opens_the_joint(read):
+    clip = read(re.sub(r"Elbow\s*\{", "Côté{", ARM))
+    assert clip.joint_names == ["Base", "Côté", "Wrist"]
     with pytest.raises(tq.io.FormatError, match=r"unexpected '\{'"):
-        read(ARM.replace("Elbow", "Côté {"), encoding)
+        read(ARM.replace("Elbow", "Côté {"))
 
 
 def test_two_roots_and_a_joint_without_channels(read):

@@ -18,12 +18,10 @@ from ._notices import FormatError, notify
 MAX_BYTES = 2**29
 MAX_POSITIONS = 50_000_000  # frames × joints
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins the same
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Without this list, a name or two are too little for chardet, which takes French for Chinese.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp932")
+# The rows of numbers would outweigh the names. No line of UTF-16 or UTF-32 matches this.
+_ASCII_LINE = re.compile(rb"(?<=[^\0][\r\n])[^\0\r\n\x80-\xff]*+(?:[\r\n]|\0*+\Z)")
 
 
 @dataclass(frozen=True)
@@ -47,18 +45,15 @@ class Clip(Result):
 
 
 def _decode(data: bytes, source: str) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:2]:  # the first letter is ASCII, so this is unmarked UTF-16
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        # Unlike bytes.decode, it passes over half a letter at the end.
-        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(data)
-    except UnicodeError as error:
-        if encoding:
-            raise FormatError(f"{source}: not a BVH file, or damaged {encoding} text") from error
-        text = data.decode("cp1252", "replace")
-        if "hierarchy" in text[:65536].lower():
-            notify(f"{source}: not UTF-8, so joint names are read as Windows-1252")
+    import chardet  # slow to import
+
+    encoding = chardet.detect(_ASCII_LINE.sub(b"", data), include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
+        raise FormatError(f"{source}: not a BVH file, since it isn't text")
+    # Unlike bytes.decode, it passes over half a letter at the end.
+    text = codecs.getincrementaldecoder(encoding)("replace").decode(data)
+    if not (text.isascii() or encoding.lower().startswith("utf")):
+        notify(f"{source}: not Unicode, so joint names are read as {encoding}")
     # DOS's end-of-file byte, and the zeros of a file that was never filled.
     end = len(text.rstrip("\0\x1a \t\r\n"))
     return text[:end].lstrip("\ufeff") + text[end:].replace("\0", "").replace("\x1a", "")

@@ -23,9 +23,8 @@ _TOKEN = re.compile(
 )
 # A name may hold braces and #. It runs to the end of its line, to a comment that stands apart, or
 # to a brace that no more of a name follows.
-_LINE_END = re.compile(r"\s(?:#\s|//|/\*)|$")
 _NAME_END = re.compile(
-    rf"\{{\s*+(?:$|[}}#]|/[/*]|(?:offset|channels)\s)|{_LINE_END.pattern}", re.IGNORECASE
+    r"\{\s*+(?:$|[}#]|/[/*]|(?:offset|channels)\s)|\s(?:#\s|//|/\*)|$", re.IGNORECASE
 )
 _CHANNELS = {f"{axis}{kind}" for axis in "xyz" for kind in ("position", "rotation", "scale")}
 
@@ -36,13 +35,6 @@ class Joint:
     parent: int
     offset: tuple[float, ...] | None = None
     channels: list[str] = field(default_factory=list)  # in lower case
-
-
-def _trimmed(name: str) -> str:
-    """Without white space around it. A letter's second byte may look like a no-break space."""
-    name = name.lstrip()
-    end = len(name.rstrip())
-    return name[: end + (name.startswith("\xa0", end) and not name[end - 1].isascii())]
 
 
 class Scanner:
@@ -87,19 +79,12 @@ class Scanner:
         return word
 
     def heading(self) -> tuple[str, bool]:
-        """A node's name, and whether it has an opening brace, which is then read too.
-
-        In Shift-JIS, Big5 and GBK, the second byte of a letter may be that of a brace.
-        """
+        """A node's name, and whether it has an opening brace, which is then read too."""
         line, start = self._line, self._position
         self._position = end = next(_NAME_END.finditer(line, start)).start()
         if is_open := self.peek("'{'") == "{":
             self._position += 1
-            touches_name = line.startswith("{", end) and end > start and line[end - 1] not in " \t"
-            if touches_name and self.peek("'}'") == "{":  # so the first one was part of the name
-                self._position += 1
-                end = next(_LINE_END.finditer(line, end)).start()
-        return _trimmed(line[start:end]), is_open
+        return line[start:end].strip(), is_open
 
     def rest_of_line(self) -> str:
         start, self._position = self._position, len(self._line)
