@@ -26,6 +26,7 @@ RESULTS = {
     "tensor_cur": lambda A: tq.tensor_cur(tq.to_rgb(A), 2),
     "compress": lambda A: tq.compress(tq.to_rgb(A).sigmoid(), 2),
     "compress_batch": lambda A: tq.compress(tq.to_rgb(A).sigmoid().repeat(2, 1, 1, 1), 2),
+    "compress_field": lambda A: tq.compress(tq.to_rgb(A)[None, :2], 2),
     "complete": lambda A: tq.complete(A, torch.rand(A.shape) < 0.9, 1),
     "preconditioner": lambda A: tq.preconditioner(A),
     "lsqr": lambda A: tq.lsqr(A, A[:, 0]),

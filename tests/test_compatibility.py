@@ -46,6 +46,25 @@ def test_results_load_whole_with_weights_only(release):
                 assert found[field] == expected
 
 
+@every_release
+def test_stored_compressed_images_are_restored_and_joined(release):
+    saved = torch.load(release / "results.pt", weights_only=True)["results"]
+    for old in (result for name, result in saved.items() if name in ("compress", "compress_batch")):
+        batch = old if old.cols.ndim > 1 else torch.utils.data.default_collate([old])
+        c, r = (tq.from_vectors(pixels.double()) for pixels in (batch.C, batch.R))
+        expected = tq.to_rgb(c @ tq.QuaternionTensor(batch.U.double()) @ r).clamp(0, 1).float()
+        joined = torch.cat((batch, tq.compress(expected - 5, 2, method=batch.method)))
+        factors, whole = (batch.C, batch.U, batch.R), torch.tensor([[0, 0, 5, 3]] * len(batch))
+        for found in (
+            tq.decompress(old).expand_as(expected),
+            tq.decompress(joined)[: len(batch)],
+            torch.ops.torchquat.restore_images(*factors),
+            torch.ops.torchquat.restore_picture(*factors),
+            torch.ops.torchquat.restore_crops(*factors, whole, whole[:, 0] > 0, 5, 3, True),
+        ):
+            torch.testing.assert_close(found, expected)
+
+
 @pytest.mark.parametrize("name", ["maxvol", "rect_maxvol"])
 def test_a_result_from_before_the_field_bound_has_none(name):
     saved = torch.load(ROOT / "tests/fixtures/281dd0b/results.pt", weights_only=True)

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._compression.restoring import crops_from_factors, images_from_factors, picture_from_factors
 from ._kernels.algebra.product import matrix_product
 from ._kernels.algebra.scaling import norm, scale_of
 from ._kernels.factor.bases import cholesky_basis
@@ -122,6 +123,30 @@ def select_blindly(
     planes: Tensor, scale: Tensor, rank: int, method: str, swaps: int
 ) -> tuple[Tensor, Tensor]:
     return select_with_fixed_steps(planes, scale, rank, method, swaps)
+
+
+@_old_operator
+def restore_picture(c: Tensor, u: Tensor, r: Tensor) -> Tensor:
+    return picture_from_factors(c, u, r, None)
+
+
+@_old_operator
+def restore_images(c: Tensor, u: Tensor, r: Tensor) -> Tensor:
+    return images_from_factors(c, u, r, None)
+
+
+@_old_operator
+def restore_crops(
+    c: Tensor,
+    u: Tensor,
+    r: Tensor,
+    boxes: Tensor,
+    flips: Tensor,
+    height: int,
+    width: int,
+    rounds: bool,
+) -> Tensor:
+    return crops_from_factors(c, u, r, None, boxes, flips, height, width, rounds)
 
 
 @_old_operator

@@ -16,6 +16,7 @@ import torchquat as tq
 from tests.cli.links import link_or_skip
 from tests.clips import mixamo_clip
 from tests.samples import ROOT, awkward_images, photograph
+from torchquat._cli.pictures import read_picture
 from torchquat._selection.registry import METHODS
 
 
@@ -72,8 +73,13 @@ def test_text_preview_and_info(run):
     assert "rank       8" in run("info photo.npz")[1]
     assert (
         json.loads(run("info photo.npz --json")[1]).items()
-        >= {"width": 64, "height": 48, "version": 1}.items()
+        >= {"width": 64, "height": 48, "channels": 3, "version": 2}.items()
     )
+    Path("old.npz").write_bytes((ROOT / "tests/fixtures/gradient_v1.npz").read_bytes())
+    assert "version    1" in run("info old.npz")[1]
+    assert run("decompress old.npz -o old.png")[0] == 0 and Image.open("old.png").getpixel(
+        (2, 3)
+    ) == (30, 60, 6)
     assert "loss of its own" in run("decompress photo.npz -o out.jpg")[2]
 
 
@@ -127,7 +133,7 @@ def test_a_folder_carries_on_past_a_bad_file(run):
     Path("in/notes.txt").write_text("not a picture")
     code, out, err = run("compress in photo.png --rank 3 -o out")
     assert code == 1 and out.count("PSNR") == 5
-    assert f"note: {Path('in/clear.png')}: transparency" in err
+    assert f"note: {Path('out/clear.npz')} is larger" in err
     assert "1 of 6 files failed" in err and str(Path("in/broken.png")) in err.splitlines()[-1]
     assert sorted(os.listdir("out")) == [
         "a.JPG.npz",
@@ -155,12 +161,33 @@ def test_notes_on_a_misleading_name_and_on_growth(run):
     assert "photo.npz is larger than photo.png" in run("compress photo.png --rank 40")[2]
 
 
-def test_the_note_on_a_missed_target_is_true(run):
-    tifffile.imwrite("floats.tif", np.random.default_rng(0).random((9, 9), np.float32))
-    for name, target in (("photo.png", 500), ("floats.tif", 170), ("floats.tif", 5000)):
-        for core in ("projection", "cross"):
-            _, out, err = run(f"compress {name} --psnr {target} --core {core} --json --force")
-            assert ("isn't met" in err) == ((json.loads(out)["psnr"] or np.inf) < target)
+@pytest.mark.parametrize("core", ["projection", "cross"])
+def test_a_missed_target_fails_and_writes_nothing(run, core):
+    tifffile.imwrite("doubles.tif", np.random.default_rng(0).random((9, 9)))
+    code, out, err = run(f"compress doubles.tif --psnr 170 --core {core} --preview side.png")
+    assert (code, out) == (1, "") and "isn't met at rank 9" in err and "give a rank" in err
+    assert not os.path.exists("doubles.npz") and not os.path.exists("side.png")
+    assert round_trip(run, f"--psnr 500 --core {core}")["psnr"] is None
+
+
+@pytest.mark.parametrize(
+    ("line", "output"),
+    [
+        ("compress photo.png --rank 2 -o late.npz", "late.npz"),
+        ("compress photo.png --rank 2 -o a.npz --preview late.png", "late.png"),
+        ("decompress photo.npz -o late.jpg", "late.jpg"),
+        ("inpaint photo.png --mask black.png -o late.tif", "late.tif"),
+        ("keyframes clip.bvh --count 1 --plot late.png", "late.png"),
+    ],
+)
+def test_a_file_that_appears_during_the_work_needs_force(run, monkeypatch, line, output):
+    run("compress photo.png --rank 2")
+    Image.new("L", (64, 48)).save("black.png")
+    monkeypatch.setattr(os, "fsync", lambda _: Path(output).write_bytes(b"theirs"))
+    code, _, err = run(line)
+    assert code == 1 and f"{output}: it has appeared" in err
+    assert Path(output).read_bytes() == b"theirs" and not list(Path().glob(".*"))
+    assert run(f"{line} --force")[0] == 0 and Path(output).read_bytes() != b"theirs"
 
 
 @pytest.mark.parametrize("dtype", ["uint16", "float32"])
@@ -168,25 +195,27 @@ def test_deep_colour_comes_back_whole_in_tiff(run, dtype):
     samples = np.random.default_rng(0).random((9, 8, 3)) * (65535 if dtype == "uint16" else 1)
     tifffile.imwrite("deep.tif", samples.astype(dtype), photometric="rgb")
     report = json.loads(run("compress deep.tif --rank 7 --json --preview side.png")[1])
-    assert report["pixel_type"] == dtype and run("decompress deep.npz -o out/")[::2] == (0, "")
-    error = tifffile.imread("out/deep.tif") / 1.0 - samples.astype(dtype)
+    assert report["pixel_type"] == dtype and run("decompress deep.npz -o out.tif")[::2] == (0, "")
+    error = tifffile.imread("out.tif") / 1.0 - samples.astype(dtype)
     white = 65535 if dtype == "uint16" else 1
     assert report["psnr"] == pytest.approx(-10 * np.log10(np.mean((error / white) ** 2)))
-    assert "TIFF keeps the PSNR" in run("decompress deep.npz -o out.png")[2]
+    assert ("TIFF keeps the PSNR" in run("decompress deep.npz -o out.png")[2]) == (white == 1)
+    assert run("decompress deep.npz -o out/")[::2] == (0, "")
+    assert os.listdir("out") == ["deep.tif" if white == 1 else "deep.png"]
 
 
 @pytest.mark.parametrize("allocate", [lambda: torch.empty(2**60), lambda: bytearray(2**60)])
 def test_running_out_of_memory_fails_one_file(run, monkeypatch, allocate):
-    def read_pixels(path):
-        return allocate() if path.name == "huge.png" else photograph(step=32)
+    def read(path):
+        return allocate() if path.name == "huge.png" else read_picture(path)
 
-    monkeypatch.setattr("torchquat._cli.compress.read_pixels", read_pixels)
+    monkeypatch.setattr("torchquat._cli.pictures.read_picture", read)
     code, out, err = run("compress huge.png photo.png --rank 2")
     assert code == 1 and "photo.npz" in out and err.endswith("error: huge.png: out of memory\n")
 
 
 def test_a_bug_is_not_taken_for_a_bad_file(run, monkeypatch):
-    monkeypatch.setattr("torchquat._cli.compress.read_pixels", lambda path: torch.ones(2).item())
+    monkeypatch.setattr("torchquat._cli.pictures.read_picture", lambda path: torch.ones(2).item())
     with pytest.raises(RuntimeError):
         run("compress photo.png --rank 2")
 
@@ -304,6 +333,8 @@ def test_the_module_runs_and_loads_no_extra(run):
         "sklearn",
         "skimage",
         "scipy",
+        "astropy",
+        "chardet",
         "torch._dynamo",
     }
 

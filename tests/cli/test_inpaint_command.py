@@ -57,8 +57,8 @@ def test_a_folder_shares_a_mask_and_keeps_its_depth(run):
     tq.io.write_image("deep.tif", deep)
     code, _, err = run("inpaint . --mask mask.png -o out")
     assert code == 1 and "1 of 3 files failed" in err and "photo.png: the picture is 64x48" in err
-    assert sorted(path.name for path in Path("out").iterdir()) == ["deep.tif", "torn.png"]
-    assert torch.equal(tq.io.read_image("out/deep.tif")[:, ~HOLES], (deep / 65535)[:, ~HOLES])
+    assert sorted(path.name for path in Path("out").iterdir()) == ["deep.png", "torn.png"]
+    assert torch.equal(tq.io.read_image("out/deep.png")[:, ~HOLES], (deep / 65535)[:, ~HOLES])
 
 
 def test_notes(run):

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -201,13 +202,34 @@ def test_a_deep_tiff_keeps_everything(inpaint, order):
     samples = np.random.default_rng(0).integers(1, 65536, size=(32, 40, 4), dtype=np.uint16)
     tags = {"iccprofile": linear_profile(), "resolution": (300, 300), "software": "Scanner"}
     tifffile.imwrite("in.tif", samples, byteorder=order, extrasamples=["unassalpha"], **tags)
-    assert inpaint("in.tif", output="out/")[1] == ""
+    assert inpaint("in.tif", output="out.tif")[1] == ""
     samples[HOLES, :3] = FILL
-    with tifffile.TiffFile("out/in.tif") as result:
+    with tifffile.TiffFile("out.tif") as result:
         page = result.pages.first
         assert {name: getattr(page, name) for name in tags} == tags and page.extrasamples == (2,)
         assert not page.description  # tifffile's account of the old file's layout
         np.testing.assert_array_equal(result.asarray(), samples)
+
+
+def test_a_deep_png_keeps_its_metadata(inpaint):
+    samples = np.random.default_rng(0).integers(1, 65536, size=(32, 40, 4), dtype=np.uint16)
+    tags = {"iccprofile": linear_profile(), "resolution": (300, 300), "software": "Scanner"}
+    tifffile.imwrite("in.tif", samples, extrasamples=["unassalpha"], **tags)
+    assert inpaint("in.tif")[1] == ""
+    samples[HOLES, :3] = FILL
+    np.testing.assert_array_equal(imagecodecs.imread("out.png"), samples)
+    with Image.open("out.png") as result:
+        assert (
+            result.info["icc_profile"] == tags["iccprofile"] and result.getexif()[305] == "Scanner"
+        )
+        assert result.info["dpi"] == pytest.approx((300, 300), abs=0.02)
+
+
+def test_a_jpeg_without_a_resolution_gets_none(inpaint):
+    Image.fromarray(PHOTO).save("in.jpg", exif=exif_block({271: "Maker"}))
+    inpaint("in.jpg")
+    with Image.open("out.png") as result:
+        assert "dpi" not in result.info and dict(result.getexif()) == {271: "Maker"}
 
 
 def test_what_a_format_cannot_hold_is_converted_with_a_note(inpaint):

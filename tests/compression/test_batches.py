@@ -1,5 +1,10 @@
 """Batches that stay compressed."""
 
+import copy
+import io
+import itertools
+import pickle
+
 import pytest
 import torch
 from torch.utils.data import DataLoader, StackDataset, Subset, default_collate
@@ -96,6 +101,46 @@ def test_a_large_set_goes_in_parts_and_an_empty_one_has_its_shapes(monkeypatch):
     assert not empty and tq.decompress(empty).shape == (0, 3, 24, 32)
 
 
+def test_portions_of_any_layout_agree_on_the_types(monkeypatch):
+    ramp = torch.linspace(0, 1, 32)
+    smooth = (1 / (1 + ramp[:24, None] * ramp)).expand(1, 3, -1, -1)  # whose core needs float64
+    images = torch.cat((crops()[:4] / 255, smooth, crops()[:1] - 99.0))
+    for count in (4, 5, 6):
+        whole = tq.compress(images[:count], 5)
+        assert whole.C.dtype == (torch.uint8 if count == 4 else torch.float32)
+        with monkeypatch.context() as patch:
+            patch.setattr(batches, "_NUMBERS_AT_ONCE", 1)
+            found = tq.compress(images[:count].expand(2, -1, -1, -1, -1), 5)[1]
+        assert found.U.dtype == whole.U.dtype == (torch.float32 if count == 4 else torch.float64)
+        assert torch.equal(found.C, whole.C) and torch.equal(found.R, whole.R)
+        torch.testing.assert_close(tq.decompress(found), tq.decompress(whole), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32], ids=str)
+def test_the_memory_beside_the_result_does_not_grow_with_the_set(monkeypatch, dtype):
+    def peak(count):
+        images = (crops() if dtype == torch.uint8 else crops() / 255).expand(count, -1, -1, -1, -1)
+        with torch.profiler.profile(profile_memory=True) as profile:
+            compressed = tq.compress(images, 8)
+        events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+        changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+        return max(itertools.accumulate(changes)) - compressed.nbytes
+
+    monkeypatch.setattr(batches, "_NUMBERS_AT_ONCE", 4 * crops().numel())
+    assert 0 < peak(40) < 1.1 * peak(8)
+
+
+@pytest.mark.parametrize("index", [slice(2), 3, slice(None, None, 50)], ids=str)
+def test_a_slice_is_saved_and_copied_without_the_rest(index):
+    part, file = tq.compress(crops() - 9.0, 8)[torch.arange(100) % 6][index], io.BytesIO()
+    torch.save({"validation": part}, file)
+    assert max(file.tell(), len(pickle.dumps(part))) < part.nbytes + 4096
+    file.seek(0)
+    for found in (torch.load(file, weights_only=True)["validation"], copy.deepcopy(part)):
+        assert torch.equal(tq.decompress(found), tq.decompress(part))
+        assert found.C.untyped_storage().nbytes() == found.C.nbytes
+
+
 def test_an_index_selects_as_in_a_tensor_of_the_batchs_shape():
     compressed = tq.compress(crops().view(2, 3, 3, 24, 32), 3)
     numbers, flat = torch.arange(6).view(2, 3), tq.compress(crops(), 3)
@@ -188,6 +233,7 @@ def test_what_cannot_be_joined_says_why():
     batch = tq.compress(crops(), 3)
     for other, message in (
         (tq.compress(crops()[..., :20], 3), r"sizes differ: \(24, 32\) and \(24, 20\)"),
+        (tq.compress(crops()[:, :1], 3), "channels differ: 3 and 1"),
         (tq.compress(crops(), 4), "ranks differ: 3 and 4"),
         (tq.compress(crops(), 3, method="grid"), "methods differ: 'maxvol' and 'grid'"),
         (tq.compress(crops(), 3, core="cross"), "cores differ"),
@@ -236,9 +282,9 @@ def test_what_is_for_one_picture_says_so(tmp_path):
     ("images", "rank", "message"),
     [
         (torch.rand(2, 3, 5, 6), 6, "shorter side of the images"),
-        (torch.rand(2, 4, 5, 6), 2, r"\(\.\.\., 3, H, W\)"),
+        (torch.rand(2, 5, 6, 3), 2, r"\(\.\.\., C, H, W\) with C from 1 to 4"),
         (torch.full((2, 3, 5, 6), torch.nan), 2, "without NaN"),
-        (torch.full((2, 3, 5, 6), 255.0), 2, r"within \[0, 1\]"),
+        (torch.full((3, 5, 6), -torch.inf), 2, "without NaN and Inf"),
         (torch.ones(2, 3, 5, 6, dtype=torch.int64), 2, "uint8 or uint16"),
     ],
 )

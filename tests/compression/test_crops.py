@@ -192,8 +192,8 @@ def test_no_value_is_read_from_the_device():
     for crop, flip in ((boxes, flips), (BOXES, FLIPS)):
         assert tq.decompress(compressed, crop=crop, size=(8, 9), flip=flip).shape == (6, 3, 8, 9)
     factors = compressed.C, compressed.U, compressed.R
-    kernel = restoring.restore_crops.__wrapped__
-    assert kernel(*factors, boxes, flips, 8, 9, False).shape == (6, 3, 8, 9)
+    kernel = restoring.crops_from_factors.__wrapped__
+    assert kernel(*factors, None, boxes, flips, 8, 9, False).shape == (6, 3, 8, 9)
     with pytest.raises(ValueError, match=r"crop needs size=\(height, width\)"):
         tq.decompress(compressed, crop=boxes)
 
@@ -224,6 +224,10 @@ def test_a_box_outside_is_an_error_or_makes_its_image_nan(box, monkeypatch):
         ({"size": 8}, TypeError, r"size must be a pair \(height, width\)"),
         ({"size": (3, 8, 8)}, TypeError, "size must be a pair"),
         ({"size": (8, 0)}, ValueError, "width must be at least 1"),
+        ({"size": (10**6, 10**6)}, ValueError, r"size \(1000000, 1000000\) is too large"),
+        ({"size": (1, 10**8)}, ValueError, "65,536 pixels a side"),
+        ({"size": (2**70, 1)}, ValueError, "too large"),
+        ({"size": (60_000, 60_000)}, ValueError, "120,000,000 pixels each"),
         ({"size": (8.0, 8)}, TypeError, "height must be an integer"),
         ({"flip": 0.5}, TypeError, "flip must hold booleans"),
         ({"flip": FLIPS.long()}, TypeError, "flip must hold booleans"),
@@ -271,8 +275,9 @@ def test_it_compiles_as_one_graph(backend, dynamic):
 
     torch.compiler.reset()
     compiled = torch.compile(restore, fullgraph=True, backend=backend, dynamic=dynamic)
-    pixels, deep = batch(), batch(torch.uint16)
-    for compressed, at in ((pixels, slice(6)), (pixels, slice(4)), (pixels, 1), (deep, slice(6))):
+    pixels, deep, field = batch(), batch(torch.uint16), tq.compress(tiles()[:, :2] - 0.5, 6)
+    cases = (pixels, slice(6)), (pixels, slice(4)), (pixels, 1), (deep, slice(6))
+    for compressed, at in (*cases, (field, slice(6)), (field, 1)):
         given = compressed[at], BOXES[at], FLIPS[at]
         torch.testing.assert_close(compiled(*given), restore(*given), rtol=0, atol=0)
     boxes = torch.cat((BOXES[:5], torch.tensor(OUTSIDE[:1])))

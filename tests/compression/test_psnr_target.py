@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -38,11 +40,14 @@ def test_degenerate_and_faint_pictures(core):
         assert psnr(image, tq.compress(image, psnr=90, core=core)) >= 90
 
 
-def test_the_warning_comes_only_where_the_target_is_missed():
+def test_a_missed_target_raises():
     image = photograph(step=8) / 255
-    with pytest.warns(UserWarning, match="isn't met at rank 9") as warnings:
-        reached = psnr(image, tq.compress(image, 9, psnr=99))
-    assert warnings[0].filename == __file__ and f"{reached:.3f} dB" in str(warnings[0].message)
-    assert tq.compress(image, 9, psnr=reached - 1e-4).rank == 9
+    with pytest.raises(ValueError, match=r"isn't met at rank 9.*give a rank") as refusal:
+        tq.compress(image, 9, psnr=99)
+    reached = float(re.search(r"gives (\S+) dB", str(refusal.value))[1]) - 5e-4
+    assert reached == pytest.approx(psnr(image, tq.compress(image, 9, psnr=reached)), abs=2e-3)
+    with pytest.raises(ValueError, match="isn't met at rank 9"):  # float32 rounds these
+        tq.compress(torch.rand(1, 9, 9, dtype=torch.float64), psnr=170)
+    assert tq.compress(image, 9, psnr=reached).rank == 9
     deep = torch.randint(65536, (3, 40, 40)).to(torch.uint16)
     assert torch.equal(tq.decompress(tq.compress(deep, psnr=300)), deep / 65535)

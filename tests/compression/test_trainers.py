@@ -14,9 +14,10 @@ from tests.compression.test_batches import assert_same, crops
 from tests.samples import ROOT
 
 
-def test_lightnings_walk_over_a_batch_changes_all_but_dtypes():
+@pytest.mark.parametrize("unit", [0.999, -5])
+def test_lightnings_walk_over_a_batch_changes_all_but_dtypes(unit):
     apply = pytest.importorskip("lightning_utilities").apply_to_collection
-    compressed = tq.compress(0.999 * crops() / 255, 3)
+    compressed = tq.compress(unit * crops() / 255, 3)
     for function, expected in (
         (torch.Tensor.bfloat16, compressed),
         (lambda tensor: tensor[:2], compressed[:2]),
@@ -24,6 +25,7 @@ def test_lightnings_walk_over_a_batch_changes_all_but_dtypes():
         found = apply({"images": compressed}, torch.Tensor, function)["images"]
         assert type(found) is tq.io.CompressedImage
         assert_same(pickle.loads(pickle.dumps(found)), expected)
+        assert torch.equal(tq.decompress(found), tq.decompress(expected))
     assert apply(compressed, torch.Tensor, lambda x: x.to("meta", torch.float16)).U.is_meta
 
 

@@ -16,9 +16,13 @@ FIXTURE = ROOT / "tests/fixtures/gradient_v1.npz"
 
 def by_the_documented_formula(path):
     with np.load(path, allow_pickle=False) as file:
-        C, R = (phi(np.pad(file[name] / 255, [(0, 0), (0, 0), (1, 0)])) for name in "CR")
-        colours = unphi(C @ phi(file["U"].astype(float)) @ R)[..., 1:]
-    return np.rint(colours.clip(0, 1) * 255).transpose(2, 0, 1)
+        count, white = file["C"].shape[2], 1 if file["own_units"] else 255
+        C, R = (
+            phi(np.pad(file[n] / float(white), [(0, 0), (0, 0), (4 - count, 0)]).astype(float))
+            for n in "CR"
+        )
+        colours = unphi(C @ phi(file["U"].astype(float)) @ R)[..., -count:].transpose(2, 0, 1)
+    return colours if white == 1 else np.rint(colours.clip(0, 1) * 255)
 
 
 def test_a_version_1_file_opens_whole():
@@ -33,6 +37,22 @@ def test_a_version_1_file_opens_whole():
         "maxvol",
         "projection",
     )
+
+
+def test_a_version_2_file_opens_whole():
+    y, x = np.mgrid[:12, :16]
+    found = tq.decompress(tq.io.read_compressed(ROOT / "tests/fixtures/field_v2.npz"))
+    np.testing.assert_allclose(found, [1000 + 15 * x, 20 * y - x * y], atol=1e-3)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_field_is_stored_as_documented(tmp_path, channels, dtype):
+    compressed = tq.compress(50 * torch.randn(channels, 19, 17, dtype=dtype), 3)
+    tq.io.write_compressed(path := tmp_path / "field.npz", compressed)
+    found = tq.decompress(tq.io.read_compressed(path))
+    assert found.dtype == dtype and torch.equal(found, tq.decompress(compressed))
+    np.testing.assert_allclose(found, by_the_documented_formula(path), atol=1e-4)
 
 
 @pytest.mark.parametrize(("method", "core"), [("maxvol", "projection"), ("rect_maxvol", "cross")])
@@ -65,8 +85,6 @@ def test_deeper_images_keep_their_depth(tmp_path, image, stored):
 
 
 def test_bad_arguments_write_nothing(tmp_path):
-    with pytest.raises(ValueError, match=r"within \[0, 1\]"):
-        tq.compress(255 * torch.rand(3, 4, 4), 2)
     compressed = tq.io.read_compressed(FIXTURE)
     with pytest.raises(ValueError, match="inconsistent"):
         tq.io.write_compressed(
@@ -101,12 +119,20 @@ def header_only(shape):
     return file.getvalue()
 
 
+LABELS = {"version": 2, "own_units": False, "bands": "RGB", "sample_type": "uint8"}
+VERSION_2 = {name: npy(value) for name, value in LABELS.items()}
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"format": None}, "not a torchquat"),
         ({"format": npy(np.arange(3))}, "not a torchquat"),
-        ({"version": npy(2)}, "version 2 is newer"),
+        ({"version": npy(3)}, "version 3 is newer"),
+        ({"version": npy(2)}, "no array 'own_units'"),
+        (VERSION_2 | {"own_units": npy(True)}, "no units of their own"),
+        (VERSION_2 | {"bands": npy("L")}, "can't be 'L' of 'uint8'"),
+        (VERSION_2 | {"sample_type": npy("object")}, "can't be 'RGB' of 'object'"),
         ({"version": npy("one")}, "not a single integer"),
         ({"U": None}, "no array 'U'"),
         ({"U": npy(np.array([{}], dtype=object))}, "pickled"),

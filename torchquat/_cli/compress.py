@@ -2,17 +2,20 @@
 
 import argparse
 import time
+from dataclasses import replace
 from pathlib import Path
 
-import torch
+import numpy as np
+from torch import Tensor
 
-from .._compression.codec import Compressor
+from .._compression.codec import Compressor, restore_pixels
 from .._cur.result import CORES
 from .._selection.registry import METHODS
-from ..io import write_compressed
-from ..io._pictures.reading import PICTURE_EXTENSIONS, may_be_picture, read_pixels
-from ..io._pictures.writing import as_picture, format_for, write_picture
-from . import folders, options
+from ..io import CompressedImage
+from ..io._compressed import Contents, write_contents
+from ..io._pictures.colour import with_profile_applied
+from ..io._pictures.writing import format_for, write_picture
+from . import folders, options, pictures, storing
 from .info import describe_file
 from .reporting import Progress, Report, for_each_file, say
 
@@ -73,7 +76,7 @@ def _outputs(arguments: argparse.Namespace, inputs: folders.Inputs) -> dict[Path
 
 
 def _remark_on(path: Path, output: Path) -> None:
-    if output.suffix.lower() in PICTURE_EXTENSIONS:
+    if output.suffix.lower() in folders.PICTURE_EXTENSIONS:
         say(
             f"note: {output} is an .npz archive despite its name, and no viewer opens it; "
             "for a picture use --preview, or `torchquat decompress`"
@@ -93,7 +96,7 @@ def _describe(report: Report) -> list[str]:
 
 def run(arguments: argparse.Namespace) -> int:
     device, preview = options.device(arguments.device), arguments.preview
-    inputs = folders.find_inputs(arguments, may_be_picture, "picture")
+    inputs = folders.find_inputs(arguments, folders.may_be_picture, "picture")
     if inputs.many and preview:
         raise ValueError("--preview takes a single picture")
     outputs, read = _outputs(arguments, inputs), options.identities(inputs.files)
@@ -107,24 +110,31 @@ def run(arguments: argparse.Namespace) -> int:
         options.check_output(output, read, arguments.force, arguments.skip_existing)
         if preview:
             options.check_output(preview, read, arguments.force)
-        pixels = read_pixels(path).to(device)
+        picture = with_profile_applied(pictures.read_whole(path), str(path))
+        samples, (height, width, _) = storing.stored_samples(picture), picture.samples.shape
         if preview:
-            format_for(preview, pixels.shape[1], 2 * pixels.shape[2])
-        start = time.perf_counter()
-        compressor = Compressor(pixels, arguments.method, arguments.core, {}, progress)
+            format_for(preview, height, 2 * width)
+
+        def restore(compressed: CompressedImage) -> Tensor:
+            written = storing.as_samples(restore_pixels(compressed), samples.dtype)
+            return storing.as_image(written).to(device)
+
+        image, start = storing.as_image(samples).to(device), time.perf_counter()
+        compressor = Compressor(image, arguments.method, arguments.core, {}, progress, restore)
         if arguments.psnr is None:
             compressed = compressor.at_rank(arguments.rank)
             seconds, result = time.perf_counter() - start, compressor.check(compressed)
         else:
             result, seconds = compressor.to_psnr(arguments.psnr), time.perf_counter() - start
-            if shortfall := result.shortfall(arguments.psnr):
-                say(f"note: {path}: {shortfall}")
         progress(0.95, "writing")
-        write_compressed(output, result.compressed)
+        contents = Contents(result.compressed, picture.bands, samples.dtype.name)
+        write_contents(output, contents, replace=arguments.force)
         if preview:
-            write_picture(preview, as_picture(torch.cat((compressor.pixels, result.restored), 2)))
+            restored = storing.restored_picture(contents)
+            both = replace(restored, samples=np.hstack((picture.samples, restored.samples)))
+            write_picture(preview, both, replace=arguments.force)
         _remark_on(path, output)
-        figures = describe_file(output, result.compressed) | result.distortion._asdict()
+        figures = describe_file(output, contents) | result.distortion._asdict()
         return {"output": str(output), **figures, "seconds": seconds}
 
     return for_each_file(

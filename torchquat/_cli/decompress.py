@@ -3,11 +3,8 @@
 import argparse
 from pathlib import Path
 
-from .._compression.codec import restore_pixels
-from ..io import read_compressed
-from ..io._compressed import may_be_compressed
-from ..io._pictures.writing import as_picture
-from . import folders, options, pictures
+from ..io._compressed import may_be_compressed, read_contents
+from . import folders, options, pictures, storing
 from .reporting import Progress, Report, for_each_file
 
 
@@ -28,10 +25,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     def restore(path: Path, progress: Progress) -> Report:
         outputs.check(path)
-        picture = as_picture(restore_pixels(read_compressed(path)))
-        output, (height, width, _) = outputs.claim(path, picture), picture.colours.shape
+        picture = storing.restored_picture(read_contents(path))
+        output, (height, width, _) = outputs.claim(path, picture), picture.samples.shape
         progress(0.7, "writing")
-        pictures.write(output, picture, "the PSNR that compress printed")
+        outputs.write(output, picture, "the PSNR that compress printed")
         return {"output": str(output), "width": width, "height": height}
 
     return for_each_file(inputs.files, restore, _describe, many=inputs.many, as_json=arguments.json)

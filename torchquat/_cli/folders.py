@@ -3,12 +3,41 @@
 import argparse
 import collections
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..io._pictures.reading import PICTURE_EXTENSIONS
+from PIL import EpsImagePlugin, Image, ImageFile
+
+from ..io._pictures.formats import fits
 from .reporting import say
+
+# No other kind of file has these, unlike .fit or .pcd.
+PICTURE_EXTENSIONS = {
+    ".avif", ".bmp", ".gif", ".heic", ".heif", ".hif", ".ico", ".j2k", ".jfif", ".jp2", ".jpe",
+    ".jpeg", ".jpg", ".jxl", ".mpo", ".pbm", ".pfm", ".pgm", ".png", ".pnm", ".ppm", ".psd", ".qoi",
+    ".tga", ".tif", ".tiff", ".webp",
+}  # fmt: skip
+
+
+def may_be_picture(path: Path) -> bool:
+    """By its extension; and where that is a rare one, by its header too."""
+    suffix = path.suffix.lower()
+    if suffix in PICTURE_EXTENSIONS or suffix not in Image.registered_extensions():
+        return suffix in PICTURE_EXTENSIONS
+    try:
+        with open(path, "rb") as file:
+            if re.match(fits.SIGNATURE, file.read(48)):
+                return fits.has_picture(path)
+            picture = Image.open(file)
+    except (Image.DecompressionBombError, ModuleNotFoundError, PermissionError):
+        return True  # reading it will name the cause
+    except Exception:
+        return False
+    is_data = isinstance(picture, ImageFile.StubImageFile)  # such as HDF5, which Pillow only names
+    lacks_ghostscript = picture.format == "EPS" and not EpsImagePlugin.has_ghostscript()
+    return not (is_data or lacks_ghostscript or picture.format in ("MPEG", "FLI"))
 
 
 def add_inputs(parser: argparse.ArgumentParser, metavar: str, plural: str) -> None:

@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..io import CompressedImage, read_compressed
-from ..io._compressed import VERSION, may_be_compressed
+from ..io._compressed import Contents, may_be_compressed, read_contents
 from . import folders, options
 from .reporting import Progress, Report, for_each_file
 
@@ -14,11 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
 
 
-def describe_file(path: Path, compressed: CompressedImage) -> Report:
+def describe_file(path: Path, contents: Contents) -> Report:
+    compressed = contents.compressed
     return {
-        "version": VERSION,
+        "version": contents.version,
         "width": compressed.size[1],
         "height": compressed.size[0],
+        "channels": compressed.C.shape[-1],
         "rank": compressed.rank,
         "row_count": len(compressed.rows),
         "method": compressed.method,
@@ -32,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     inputs = folders.find_inputs(arguments, may_be_compressed, "compressed picture")
 
     def inspect(path: Path, progress: Progress) -> Report:
-        return describe_file(path, read_compressed(path))
+        return describe_file(path, read_contents(path))
 
     def describe(report: Report) -> list[str]:
         lines = [f"{key.replace('_', ' '):<11}{value}" for key, value in report.items()]

@@ -133,5 +133,5 @@ def run(arguments: argparse.Namespace) -> int:
 
     code = for_each_file(inputs.files, pick, _describe, many=inputs.many, as_json=arguments.json)
     if drawn:
-        plot_poses(arguments.plot, drawn)
+        plot_poses(arguments.plot, drawn, arguments.force)
     return code

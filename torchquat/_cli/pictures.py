@@ -1,13 +1,38 @@
-"""The ``-o`` of the commands that write pictures."""
+"""How the commands read pictures, and the ``-o`` of those that write them."""
 
 import argparse
+import io
+import re
 from pathlib import Path
 
-from ..io._pictures.samples import Picture
+from ..io._pictures.formats import tiff
+from ..io._pictures.reading import decode
+from ..io._pictures.samples import MORE_FRAMES, Picture
 from ..io._pictures.writing import format_for, keeps_exactly, write_picture
 from . import options
 from .folders import Inputs
 from .reporting import say
+
+
+def read_picture(path: Path) -> Picture:
+    """Upright, but with the file's own units, channels, colours and metadata."""
+    picture = decode(io.BytesIO(data := path.read_bytes()), str(path))
+    if re.match(tiff.SIGNATURE, data):
+        picture.info["exif"] = data  # a TIFF is its own EXIF block
+    return picture.upright()
+
+
+def read_whole(path: Path) -> Picture:
+    """The output stands for the input, so the reader must have left nothing out."""
+    picture = read_picture(path)
+    if picture.loss:
+        advice = (
+            "save each frame as a file of its own"
+            if picture.loss == MORE_FRAMES
+            else "convert it to TIFF"
+        )
+        raise ValueError(f"it can't be stored whole, since {picture.loss}; {advice}")
+    return picture
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +48,7 @@ def add_output(parser: argparse.ArgumentParser) -> None:
         "--format",
         metavar="EXTENSION",
         help="the format of the pictures that are written to a folder "
-        "(default: png, or tif if png can't keep the bit depth)",
+        "(default: png, or tif if png can't keep the samples)",
     )
 
 
@@ -53,12 +78,11 @@ class PictureOutputs:
         if self._may_deepen and not keeps_exactly("PNG", picture):
             path = path.with_suffix(".tif")
         options.check_output(path, self._read, self._force, self._skip)
-        format_for(path, *picture.colours.shape[:2])
+        format_for(path, *picture.samples.shape[:2])
         return path
 
-
-def write(path: Path, picture: Picture, what_is_kept: str) -> None:
-    write_picture(path, picture)
-    if not keeps_exactly(kind := format_for(path), picture):
-        exact = "PNG" if keeps_exactly("PNG", picture) else "TIFF"
-        say(f"note: {path}: {kind} adds a loss of its own; {exact} keeps {what_is_kept}")
+    def write(self, path: Path, picture: Picture, what_is_kept: str) -> None:
+        write_picture(path, picture, replace=self._force)
+        if not keeps_exactly(kind := format_for(path), picture):
+            exact = "PNG" if keeps_exactly("PNG", picture) else "TIFF"
+            say(f"note: {path}: {kind} adds a loss of its own; {exact} keeps {what_is_kept}")

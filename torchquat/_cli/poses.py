@@ -4,10 +4,11 @@ import math
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..io import Clip, write_image
+from ..io import Clip
+from ..io._pictures.samples import Picture
+from ..io._pictures.writing import write_picture
 from ..motion._skeleton import Skeleton
 
 _POSES_A_ROW = 12
@@ -23,7 +24,7 @@ def _front_views(positions: Tensor) -> np.ndarray:
     return np.stack((0.8 * poses[..., 0] + 0.6 * poses[..., depth], poses[..., up]), -1)
 
 
-def plot_poses(path: Path, clips: list[tuple[str, Clip, list[int]]]) -> None:
+def plot_poses(path: Path, clips: list[tuple[str, Clip, list[int]]], replace: bool) -> None:
     """One block of skeletons for each (title, clip, frames)."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.collections import LineCollection
@@ -57,4 +58,4 @@ def plot_poses(path: Path, clips: list[tuple[str, Clip, list[int]]]) -> None:
         axes.set_axis_off()
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    write_image(path, torch.from_numpy(np.array(canvas.buffer_rgba())[..., :3]).movedim(-1, 0))
+    write_picture(path, Picture(np.array(canvas.buffer_rgba())[..., :3], "RGB"), replace=replace)

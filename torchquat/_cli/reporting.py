@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from PIL.Image import DecompressionBombWarning
 
 Report = dict[str, Any]
 Progress = Callable[[float, str], None]  # the share of a file's work that is done, and the step
@@ -81,6 +82,7 @@ def explain(error: Exception) -> str | None:
 def notices_as_notes() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DecompressionBombWarning)  # we have a limit of our own
         warnings.showwarning = lambda message, *place: say(f"note: {message}")
         yield
 

@@ -1,105 +1,127 @@
 """Choosing, fitting and storing the parts of a picture, and restoring it from them."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._arguments import choice, nonnegative
+from .._arguments import choice, integer, nonnegative
 from .._cur.rank_search import RankSearch
 from .._cur.result import CORES
 from .._kernels.algebra.gemm import multiply
-from .._kernels.algebra.indices import take_columns, take_rows
-from .._kernels.algebra.pixels import as_signed, to_unit_range
+from .._kernels.algebra.pixels import to_unit_range
 from .._kernels.runtime.hosting import hosted, is_hosted
 from .._kernels.runtime.operators import without_autograd
-from .._kernels.skeleton.cores import skeleton
-from .._selection.inputs import Matrices
+from .._kernels.runtime.refusals import without_derivative
+from .._kernels.select.source import Source
 from .._selection.registry import find_method
 from .._tensor import QuaternionTensor
-from .._tensor.conversions import from_rgb
 from ..io import CompressedImage
 from ..io._notices import notify
-from .batches import LARGEST_FLOAT32_CORE, compress_batch
+from .batches import columns_and_rows, compress_batch
+from .cores import fitted_core, in_units, suits_float32
 from .geometry import boxes_and_size, flips
-from .pixels import Distortion, distortion, narrowest, quaternions, require_unit_range
+from .pixels import (
+    Distortion,
+    as_stored,
+    distortion,
+    in_own_units,
+    quaternions,
+    stored_dtype,
+    units_of,
+)
 from .psnr import RestoredPsnr
-from .restoring import restore_crops, restore_images, restore_picture
+from .restoring import crops_from_factors, images_from_factors, picture_from_factors
 
 Progress = Callable[[float, str], None]  # the share of the time that has passed, and what is begun
 
+_FLOAT32_DECIBELS = 100  # below the largest value, down to which a search in float32 sees errors
+_NO_GRADIENT = (
+    "compress and decompress have no derivative; detach their input, or use torchquat.nn.CUR"
+)
 
-def _stored_core(a: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
+
+def _stored_core(pixels: Tensor, units: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
     """U in float32 where its rounding is invisible in the picture, and otherwise in float64."""
-    u = skeleton(a, rows, cols, core).core()
+    pixels = pixels / units if pixels.is_floating_point() else pixels
+    (c, r), a = columns_and_rows(pixels, rows, cols), pixels.movedim(1, 3)
+    u = fitted_core(a, c, r, rows, core)
     # A sample of rows and columns, about 256 of each, shows both errors well enough.
     down, across = (slice(None, None, max(1, side // 256)) for side in a.shape[1:3])
-    c, r = take_columns(a[:, down], cols), take_rows(a[:, :, across], rows)
-    error = (multiply(multiply(c, u), r) - a[:, down, across]).norm()
+    a, c, r = map(quaternions, (a[:, down, across], c[:, down], r[:, :, across]))
+    error = (multiply(multiply(c, u), r) - a).norm()
     rounding = multiply(multiply(c, u - u.float()), r).norm()
-    return u[0].float() if rounding <= 0.003 * error and u.norm() <= LARGEST_FLOAT32_CORE else u[0]
-
-
-def _assembled(
-    pixels: Tensor, rows: Tensor, cols: Tensor, method: str, core: str
-) -> CompressedImage:
-    pixels = pixels.movedim(0, -1)
-    u = _stored_core(quaternions(pixels)[None], rows, cols, core)
-    bits = as_signed(pixels)
-    c, r = (part.contiguous().view(pixels.dtype) for part in (bits[:, cols[0]], bits[rows[0]]))
-    return CompressedImage(c, u, r, rows[0], cols[0], method, core)
+    fits = rounding <= 0.003 * error and suits_float32(u.norm(), units)
+    return in_units(u, units)[0].to(torch.float32 if fits else torch.float64)
 
 
 class Checked(NamedTuple):
     compressed: CompressedImage
-    restored: Tensor
     distortion: Distortion
-
-    def shortfall(self, psnr: float) -> str | None:
-        if self.distortion.psnr >= psnr:
-            return None
-        return (
-            f"the target isn't met at rank {self.compressed.rank}, the most allowed, "
-            f"which gives {self.distortion.psnr:.3f} dB"
-        )
 
 
 class Compressor:
-    """``compress`` in its steps, which it reports to ``progress``."""
+    """``compress`` of one picture in its steps, which it reports to ``progress``.
+
+    The PSNR is that of ``restore``, where the user gets something other than ``decompress`` gives.
+    """
 
     def __init__(
-        self, image: Tensor, method: str, core: str, options: dict[str, Any], progress: Progress
+        self,
+        image: Tensor,
+        method: str,
+        core: str,
+        options: dict[str, Any],
+        progress: Progress = lambda share, step: None,
+        restore: Callable[[CompressedImage], Tensor] | None = None,
     ) -> None:
-        require_unit_range(image)
-        self.pixels, self._core = narrowest(image.detach()), choice(core, "core", CORES)
+        self._image, self._core = image.detach(), choice(core, "core", CORES)
         self._method, self._choose = method, find_method(method).with_options(**options)
         self._progress = progress
+        self._restore = restore or (decompress if image.is_floating_point() else restore_pixels)
+        is_own = in_own_units(batch := self._image[None])
+        self._is_own = is_own[0] if is_own else None
+        self._pixels = as_stored(batch, stored_dtype([batch], bool(is_own)), is_own)
+        self._units = units_of(self._pixels)
+        self._peak = 1 / float(self._units)  # of the PSNR, in those units
+        if is_own:
+            low, high = (float(x) / float(self._units) for x in self._pixels.aminmax())
+            self._peak = high - low or abs(high)
 
-    def _matrices(self) -> Matrices:
-        return Matrices(from_rgb(self.pixels), "the image")
+    def _matrix(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        dtype = torch.promote_types(dtype, self._units.dtype)
+        return quaternions(self._pixels.movedim(1, 3), dtype).div_(self._units)
 
-    def _select(self, rank: int) -> tuple[Tensor, Tensor]:
-        matrices = self._matrices()
-        return self._choose(matrices.source, matrices.check_rank(rank))
+    def _checked_rank(self, rank: Any) -> int:
+        height, width = self._image.shape[1:]
+        why = f"the shorter side of the image, which is {height}×{width}"
+        return integer(rank, "rank", 1, min(height, width), why)
 
     def _fit(self, rows: Tensor, cols: Tensor) -> CompressedImage:
         self._progress(0.4, f"fitting the core at rank {cols.shape[1]}")
-        return _assembled(self.pixels, rows, cols, self._method, self._core)
+        u = _stored_core(self._pixels, self._units, rows, cols, self._core)
+        c, r = columns_and_rows(self._pixels, rows, cols)
+        labels = self._method, self._core, self._is_own
+        return CompressedImage(c[0], u, r[0], rows[0], cols[0], *labels)
 
     def check(self, compressed: CompressedImage) -> Checked:
         self._progress(0.85, "checking")
-        restored = restore_pixels(compressed)
-        return Checked(compressed, restored, distortion(self.pixels, restored))
+        found = distortion(self._image, self._restore(compressed), float(self._units), self._peak)
+        return Checked(compressed, found)
 
     @without_autograd
     def at_rank(self, rank: Any) -> CompressedImage:
+        rank = self._checked_rank(rank)
         self._progress(0, "selecting")
-        return self._fit(*self._select(rank))
+        return self._fit(*self._choose(Source(self._matrix()), rank))
 
     @without_autograd
     def to_psnr(self, psnr: float, rank: int | None = None) -> Checked:
-        psnr, matrices = nonnegative(psnr, "psnr"), self._matrices()
-        most = min(matrices.m, matrices.n) if rank is None else matrices.check_rank(rank)
+        psnr = nonnegative(psnr, "psnr")
+        most = min(self._image.shape[1:]) if rank is None else self._checked_rank(rank)
         results: list[Checked] = []
         share = 0.0  # the bar never moves back
 
@@ -109,12 +131,26 @@ class Compressor:
 
         def report(rank: int, reached: float) -> None:
             nonlocal share
-            share = 1 if reached >= psnr else max(share, rank / most, (reached / psnr) ** 6)
+            share = (
+                1
+                if reached >= psnr
+                else max(share, rank / most, (max(reached, 0) / (psnr or 1)) ** 6)
+            )
             self._progress(0.4 * share, f"{reached:.1f} dB at rank {rank}")
 
         self._progress(0, "selecting")
-        measure = RestoredPsnr(matrices, self.pixels.dtype, confirm)
-        RankSearch(matrices.values, self._choose, self._core, measure).reach(psnr, most, report)
+        is_fine = psnr - 20 * math.log10(self._peak) > _FLOAT32_DECIBELS
+        a = self._matrix(
+            torch.float64 if is_fine and self._pixels.is_floating_point() else torch.float32
+        )
+        measure = RestoredPsnr(a, self._pixels[0], self._peak, self._is_own is not None, confirm)
+        *_, is_met = RankSearch(a, self._choose, self._core, measure).reach(psnr, most, report)
+        if not is_met:
+            raise ValueError(
+                f"the target of {psnr:g} dB isn't met at rank {most}, the most allowed, which "
+                f"gives {results[0].distortion.psnr:.3f} dB; lower the target, or give a rank "
+                "in its place"
+            )
         return results[0]
 
 
@@ -123,10 +159,13 @@ def _with_size_checked(compressed: CompressedImage, image: Tensor) -> Compressed
     depth = min(image.element_size(), compressed.C.element_size())
     if compressed.nbytes > depth * image.numel():
         height, width = compressed.size
-        each = compressed.nbytes // image.shape[:-3].numel()
+        each, plain = (
+            compressed.nbytes // image.shape[:-3].numel(),
+            depth * image.shape[-3:].numel(),
+        )
         notify(
             f"at rank {compressed.rank} a compressed {height}×{width} image takes {each:,} bytes, "
-            f"which is more than the {3 * height * width * depth:,} of its {8 * depth}-bit pixels; "
+            f"which is more than the {plain:,} of its {8 * depth}-bit pixels; "
             "lower the rank, or keep the pixels",
             UserWarning,
         )
@@ -134,6 +173,15 @@ def _with_size_checked(compressed: CompressedImage, image: Tensor) -> Compressed
 
 
 @hosted
+def _compress(
+    image: Tensor, rank: Any, psnr: float | None, method: str, core: str, options: dict[str, Any]
+) -> CompressedImage:
+    if image.ndim > 3:
+        return compress_batch(image, rank, method, choice(core, "core", CORES), options)
+    compressor = Compressor(image, method, core, options)
+    return compressor.at_rank(rank) if psnr is None else compressor.to_psnr(psnr, rank).compressed
+
+
 def compress(
     image: Tensor,
     rank: int | None = None,
@@ -147,15 +195,19 @@ def compress(
 
     This is the approximation of ``cur``, stored as pixels on the device of the input. Floats that
     are really 8- or 16-bit pixels are stored as such. ``decompress`` restores the images. You get a
-    warning if the result takes more bytes than the pixels do.
+    warning if the result takes more bytes than the pixels do. It has no derivative, so a backward
+    pass through it raises.
 
     Args:
-        image: An image, or a batch of them, ``(..., 3, H, W)``, as uint8, uint16 or floats in
-            [0, 1].
+        image: An image, or a batch of them, ``(..., C, H, W)`` with C from 1 to 4, as uint8,
+            uint16 or floats. An image with floats outside [0, 1], by more than rounding, is stored
+            and restored in its own units.
         rank: The number of columns and rows to keep. Together with ``psnr``, it is the highest rank
-            allowed, and you get a warning if that isn't enough.
-        psnr: The peak signal-to-noise ratio, in dB, that the restored picture must reach. It works
-            only for one picture ``(3, H, W)``, because the images of a batch share one rank.
+            allowed.
+        psnr: The peak signal-to-noise ratio, in dB, that the restored picture must reach. If it
+            can't, you get a ``ValueError``. The peak is 1, or for an image in its own units the
+            range of its values. It works only for one picture ``(C, H, W)``, because the images of
+            a batch share one rank.
         method: How to select the rows and columns, as in ``cur``.
         core: The kind of core, as in ``cur``.
         **options: The options of the selection method.
@@ -167,35 +219,48 @@ def compress(
     torch.Size([2, 3, 20, 30])
     """
     is_plain = isinstance(image, Tensor) and not isinstance(image, QuaternionTensor)
-    if not is_plain or image.ndim < 3 or image.shape[-3] != 3 or 0 in image.shape[-2:]:
+    if not is_plain or image.ndim < 3 or not 0 < image.shape[-3] <= 4 or 0 in image.shape[-2:]:
         found = tuple(image.shape) if is_plain else type(image).__name__
-        raise ValueError(f"image must be a tensor (..., 3, H, W), as from read_image, not {found}")
+        raise ValueError(
+            f"image must be a tensor (..., C, H, W) with C from 1 to 4, not {found}; "
+            "if the channels are last, use image.movedim(-1, -3)"
+        )
     if rank is None and psnr is None:
         raise TypeError("compress needs a rank, or for one picture a target psnr=")
-    if image.ndim > 3:
-        if psnr is not None:
-            raise ValueError(
-                f"psnr= is for one picture (3, H, W), not a batch {tuple(image.shape)}, whose "
-                "images share one rank; give a rank, or compress them one by one"
-            )
-        batch = compress_batch(image, rank, method, choice(core, "core", CORES), options)
-        return _with_size_checked(batch, image)
-    compressor = Compressor(image, method, core, options, lambda share, step: None)
-    if psnr is not None:
-        result = compressor.to_psnr(psnr, rank)
-        if shortfall := result.shortfall(psnr):
-            notify(shortfall, UserWarning)
-        return _with_size_checked(result.compressed, image)
-    return _with_size_checked(compressor.at_rank(rank), image)
+    if image.ndim > 3 and psnr is not None:
+        raise ValueError(
+            f"psnr= is for one picture (C, H, W), not a batch {tuple(image.shape)}, whose "
+            "images share one rank; give a rank, or compress them one by one"
+        )
+    result = _with_size_checked(_compress(image.detach(), rank, psnr, method, core, options), image)
+    if not image.is_floating_point():
+        return result
+    floats = {name: x for name in "CUR" if (x := getattr(result, name)).is_floating_point()}
+    refusing: Any = {name: without_derivative(image, x, _NO_GRADIENT) for name, x in floats.items()}
+    return dataclasses.replace(result, **refusing)
 
 
-def _factors(compressed: CompressedImage) -> tuple[Tensor, Tensor, Tensor]:
-    return compressed.C.detach(), compressed.U.detach(), compressed.R.detach()
+def _factors(compressed: CompressedImage) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    c, u, r = compressed.C.detach(), compressed.U.detach(), compressed.R.detach()
+    return c, u, r, compressed._in_own_units
 
 
 def restore_pixels(compressed: CompressedImage) -> Tensor:
-    """The picture ``(3, H, W)``, in the type of the stored pixels."""
-    return restore_picture(*_factors(compressed))
+    """The picture ``(C, H, W)``, in the type of the stored pixels."""
+    return picture_from_factors(*_factors(compressed))
+
+
+def _restored(compressed: CompressedImage, crop: Any, size: Any, flip: Any) -> Tensor:
+    (c, u, r, is_own), is_batch = _factors(compressed), compressed.cols.ndim > 1
+    if crop is None and size is None and flip is None:
+        if is_batch:
+            return images_from_factors(c, u, r, is_own)
+        return to_unit_range(picture_from_factors(c, u, r, is_own))
+    boxes, (height, width) = boxes_and_size(compressed, crop, size)
+    flipped = flips(compressed, False if flip is None else flip)
+    if not is_batch:  # one picture is always restored in float64
+        u = (u.cpu() if is_hosted(u) else u).double()
+    return crops_from_factors(c, u, r, is_own, boxes, flipped, height, width, size is None)
 
 
 def decompress(
@@ -205,11 +270,14 @@ def decompress(
     size: Sequence[int] | None = None,
     flip: Tensor | Sequence[bool] | bool | None = None,
 ) -> Tensor:
-    """Restore the images from the result of ``compress``, as float32 ``(..., 3, H, W)`` in [0, 1].
+    """Restore the images from the result of ``compress``, as floats ``(..., C, H, W)``.
+
+    They are float32 in [0, 1]. Images in their own units aren't clamped, and are float64 if they
+    were given as such. A backward pass through them raises.
 
     The options crop, resize and flip each image, in that order. They act on the stored columns and
     rows, so the whole image is never formed. Use them in place of torchvision's transforms, which
-    don't act on a ``CompressedImage``.
+    refuse a ``CompressedImage``.
 
     If the stored pixels have 8 or 16 bits, the values are rounded to those levels, unless ``size``
     is given. Restoring a batch never waits for a GPU.
@@ -236,11 +304,8 @@ def decompress(
             f"compressed must be a CompressedImage, not {type(compressed).__name__}; "
             "for a file use torchquat.io.read_compressed(path)"
         )
-    (c, u, r), is_batch = _factors(compressed), compressed.cols.ndim > 1
-    if crop is None and size is None and flip is None:
-        return restore_images(c, u, r) if is_batch else to_unit_range(restore_picture(c, u, r))
-    boxes, (height, width) = boxes_and_size(compressed, crop, size)
-    flipped = flips(compressed, False if flip is None else flip)
-    if not is_batch:  # one picture is always restored in float64
-        u = (u.cpu() if is_hosted(u) else u).double()
-    return restore_crops(c, u, r, boxes, flipped, height, width, size is None)
+    images = _restored(compressed, crop, size, flip)
+    for factor in (compressed.C, compressed.U, compressed.R):
+        if factor.is_floating_point():
+            images = without_derivative(factor, images, _NO_GRADIENT)
+    return images

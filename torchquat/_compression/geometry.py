@@ -1,5 +1,6 @@
 """The options ``crop``, ``size`` and ``flip`` of ``decompress``, checked and broadcast."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from .._kernels.runtime.tracing import is_readable
 from .._selection.inputs import index_tensor
 from .._tensor.foreign import require_unmasked
 from ..io import CompressedImage
+from ..io._pictures.samples import MAX_PIXELS
 
 _HOST = torch.device("cpu")
+_LONGEST_SIDE, _MOST_NUMBERS = 2**16, 2**34  # to which images are enlarged
 
 
 def is_inside(boxes: Tensor, size: tuple[int, int]) -> Tensor:
@@ -62,6 +65,17 @@ def _given_size(size: Any) -> tuple[int, int]:
     return integer(size[0], "the result's height", 1), integer(size[1], "the result's width", 1)
 
 
+def _require_sane(size: tuple[int, int], compressed: CompressedImage) -> None:
+    enlarged = [side for side, own in zip(size, compressed.size, strict=True) if side > own]
+    pixels, planes = math.prod(size), math.prod(compressed.C.shape[:-3]) * compressed.C.shape[-1]
+    is_large = pixels > MAX_PIXELS or planes * pixels > _MOST_NUMBERS
+    if enlarged and (is_large or max(enlarged) > _LONGEST_SIDE):
+        raise ValueError(
+            f"size {size} is too large: images are enlarged to at most {_LONGEST_SIDE:,} pixels a "
+            f"side, {MAX_PIXELS:,} pixels each, and {_MOST_NUMBERS >> 28} GiB a batch"
+        )
+
+
 def _on_device(own: Tensor, device: torch.device) -> Tensor:
     """``own`` is our copy, so nothing can change it on its way from the host."""
     return own.to(device, non_blocking=own.is_cpu)
@@ -77,6 +91,7 @@ def boxes_and_size(
     if _can_check(boxes):
         _require_inside(boxes, compressed.size)
     size = _size_of_boxes(crop, boxes) if size is None else _given_size(size)
+    _require_sane(size, compressed)
     return _on_device(boxes, compressed.U.device).view(*batch, 4), size
 
 

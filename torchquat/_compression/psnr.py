@@ -1,5 +1,6 @@
 """The PSNR of the restored picture, as the measure of the search for a rank."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,7 +8,6 @@ from torch import Tensor
 
 from .._cur.growth import Residual
 from .._kernels.algebra.pixels import white_level
-from .._selection.inputs import Matrices
 from .pixels import psnr_of
 
 _SAMPLE = 64  # rows, on which ranks are compared
@@ -16,24 +16,34 @@ _MARGIN = 0.002
 
 
 class RestoredPsnr:
-    """The picture is clamped, and rounded to pixels of ``dtype``."""
+    """``a`` holds the ``pixels`` in some unit, of which the PSNR's ``peak`` is so many.
+
+    Unless it is in its own units, the picture is clamped, and rounded to the pixels' levels.
+    """
 
     def __init__(
-        self, matrices: Matrices, dtype: torch.dtype, confirm: Callable[[Tensor, Tensor], float]
+        self,
+        a: Tensor,
+        pixels: Tensor,
+        peak: float,
+        is_own: bool,
+        confirm: Callable[[Tensor, Tensor], float],
     ) -> None:
-        self.step, self.confirm = max(1, matrices.m // _SAMPLE), confirm
-        self._is_rounded = not dtype.is_floating_point
-        self._white = white_level(dtype)
-        self._a, self._to_pixels = matrices.values, float(matrices.scale) * self._white
+        self.step, self.confirm = max(1, a.shape[1] // _SAMPLE), confirm
+        self._a, self._channels, self._peak = a, len(pixels), peak
+        self._limits = (-math.inf, math.inf) if is_own else (0, min(peak, torch.finfo(a.dtype).max))
+        self._white = white_level(pixels.dtype)
 
     def predict(self, residual: Residual, step: int) -> float:
         original, error = self._a[:, ::step], 0.0
         for strip, picture in residual.negated_strips():
-            picture.add_(original[:, strip]).mul_(self._to_pixels).clamp_(0, self._white)[
-                ..., 0
-            ] = 0
-            wanted = original[:, strip] * self._to_pixels
-            if self._is_rounded:
-                picture, wanted = picture.round_(), wanted.round_()
+            wanted = original[:, strip]
+            picture.add_(wanted).clamp_(*self._limits)[..., : 4 - self._channels] = 0
+            if self._white > 1:
+                picture, wanted = (
+                    picture.mul_(self._white).round_(),
+                    (wanted * self._white).round_(),
+                )
             error += float(picture.sub_(wanted).square_().sum())
-        return psnr_of(error / self._white**2, 3 * original.shape[1:3].numel()) - _MARGIN
+        samples = self._channels * original.shape[1:3].numel()
+        return psnr_of(error / self._white**2, samples) + 20 * math.log10(self._peak) - _MARGIN

@@ -3,9 +3,8 @@
 from ._bvh import Clip, read_bvh
 from ._compressed import read_compressed, write_compressed
 from ._compressed_image import CompressedImage
+from ._images import read_image, write_image
 from ._notices import FormatError, Notice
-from ._pictures.reading import read_image
-from ._pictures.writing import write_image
 
 __all__ = [
     "Clip",

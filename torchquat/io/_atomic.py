@@ -1,14 +1,45 @@
 """Writing a file completely or not at all."""
 
 import contextlib
+import errno
 import functools
 import os
 import secrets
+import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
+
+# By default these end Python without running any ``finally``.
+_TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+@contextlib.contextmanager
+def _removed_afterwards(path: Path) -> Iterator[None]:
+    """Also where a signal ends the process. A program's own handlers are left alone."""
+
+    def remove() -> None:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+    def terminate(number: int, _: object) -> None:
+        remove()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+        raise SystemExit(128 + number)  # a container's first process survives the default action
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    unhandled = [n for n in _TERMINATING if may_handle and signal.getsignal(n) == signal.SIG_DFL]
+    try:
+        for number in unhandled:
+            signal.signal(number, terminate)
+        yield
+    finally:
+        remove()
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _copy_access(source: Path, copy: Path) -> None:
@@ -24,11 +55,21 @@ def _copy_access(source: Path, copy: Path) -> None:
         copy.chmod(mode)
 
 
-@contextlib.contextmanager
-def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
-    """A file that takes the place of ``path`` only if the block ends without an exception.
+def _publish(temporary: Path, target: Path, replace: bool) -> None:
+    if not replace:
+        with contextlib.suppress(OSError):  # the name is taken, or the file system has no links
+            return os.link(temporary, target)
+        if target.exists():
+            raise FileExistsError(errno.EEXIST, "it has appeared during the work, and is kept")
+    elif target.exists():
+        _copy_access(target, temporary)
+    os.replace(temporary, target)
 
-    It gets the permissions of the file that it replaces, and is private until then.
+
+def write_whole(path: FilePath, data: bytes, *, replace: bool = True) -> None:
+    """It takes bytes, since encoders that write to a file themselves overlook a full disk.
+
+    The new file gets the permissions of the one that it replaces, and is private until then.
     """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -36,17 +77,13 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".torchquat-{secrets.token_hex(6)}.tmp")
     opener = functools.partial(os.open, mode=0o600 if target.exists() else 0o666)
     try:
-        with open(temporary, "x+b", opener=opener) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            _copy_access(target, temporary)
-        os.replace(temporary, target)
+        with _removed_afterwards(temporary):
+            with open(temporary, "xb", opener=opener) as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            _publish(temporary, target, replace)
     except OSError as error:
-        if error.filename == str(temporary):
-            error.filename = os.fspath(path)
+        error.filename = os.fspath(path)
+        del error.filename2
         raise
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()

@@ -1,24 +1,27 @@
 """The ``.npz`` file of a compressed image. docs/files.md describes the format."""
 
+import dataclasses
+import io
 import os
+import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ._atomic import FilePath, atomic_write
+from ._atomic import FilePath, write_whole
 from ._compressed_image import CompressedImage
 from ._notices import FormatError
 from ._npz import Archive
-from ._pictures.formats.limits import MAX_PIXELS
+from ._pictures.samples import MAX_PIXELS
 
 FORMAT = "torchquat-cur"
-VERSION = 1
+VERSION = 2
 
-_PIXELS = ("uint8", "uint16", "float32")
+_PIXELS = ("uint8", "uint16", "float32", "float64")
 _DTYPES = {
     "C": _PIXELS,
     "U": ("float32", "float64"),
@@ -26,6 +29,17 @@ _DTYPES = {
     "rows": ("int64",),
     "cols": ("int64",),
 }
+_BANDS = re.compile("(L|W|RGB|CMYK)[Aa]?X*")
+_SAMPLE_TYPES = re.compile("u?int(8|16|32|64)|float(16|32|64)")
+
+
+class Contents(NamedTuple):
+    """What a file holds. The command also records the picture's ``bands`` and ``sample_type``."""
+
+    compressed: CompressedImage
+    bands: str = ""
+    sample_type: str = ""
+    version: int = VERSION
 
 
 def _check_layout(arrays: Mapping[str, Any]) -> None:
@@ -34,10 +48,11 @@ def _check_layout(arrays: Mapping[str, Any]) -> None:
         if arrays[name].dtype.name not in allowed:
             raise ValueError(f"{name} is {arrays[name].dtype}, not {' or '.join(allowed)}")
     shapes = {name: tuple(arrays[name].shape) for name in _DTYPES}
-    height, k, *_ = (*shapes["C"], 0, 0)
+    height, k, count, *_ = (*shapes["C"], 0, 0, 0)
     r, width, *_ = (*shapes["R"], 0, 0)
-    fitting = {"C": (height, k, 3), "U": (k, r, 4), "R": (r, width, 3), "rows": (r,), "cols": (k,)}
-    if shapes != fitting or not (1 <= k <= min(height, width) and 1 <= r <= height):
+    fitting = [(height, k, count), (k, r, 4), (r, width, count), (r,), (k,)]
+    is_within = 1 <= k <= min(height, width) and 1 <= r <= height and 1 <= count <= 4
+    if [*shapes.values()] != fitting or not is_within:
         raise ValueError(f"the arrays' shapes are inconsistent: {shapes}")
     if arrays["C"].dtype.name != arrays["R"].dtype.name:
         raise ValueError("C and R are inconsistent: their pixels have different types")
@@ -66,6 +81,17 @@ def _array(compressed: CompressedImage, name: str) -> np.ndarray:
     )
 
 
+def write_contents(path: FilePath, contents: Contents, *, replace: bool = True) -> None:
+    compressed, bands, sample_type, version = contents
+    arrays: dict[str, Any] = {name: _array(compressed, name) for name in _DTYPES}
+    _check_layout(arrays)
+    _check_values(arrays)
+    arrays |= {"format": FORMAT, "version": version, "bands": bands, "sample_type": sample_type}
+    arrays |= {"method": compressed.method, "core": compressed.core}
+    np.savez_compressed(file := io.BytesIO(), own_units=bool(compressed._in_own_units), **arrays)
+    write_whole(path, file.getvalue(), replace=replace)
+
+
 def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
     """Write one compressed picture to a file, in the ``.npz`` format.
 
@@ -82,17 +108,7 @@ def write_compressed(path: FilePath, compressed: CompressedImage) -> None:
             f"a file holds one picture, but compressed is a batch of {len(compressed)}; "
             "write compressed[i], or save the batch with torch.save"
         )
-    arrays: dict[str, Any] = {name: _array(compressed, name) for name in _DTYPES}
-    _check_layout(arrays)
-    _check_values(arrays)
-    labels = {
-        "format": FORMAT,
-        "version": VERSION,
-        "method": compressed.method,
-        "core": compressed.core,
-    }
-    with atomic_write(path) as file:
-        np.savez_compressed(file, **labels, **arrays)  # type: ignore[arg-type]
+    write_contents(path, Contents(compressed))
 
 
 def _is_ours(archive: Archive) -> bool:
@@ -114,7 +130,7 @@ def may_be_compressed(path: Path) -> bool:
         return True
 
 
-def _read(archive: Archive, name: str) -> CompressedImage:
+def _read(archive: Archive, name: str) -> Contents:
     if not _is_ours(archive):
         raise FormatError(f"{name}: an archive, but not a torchquat compressed image")
     version = int(archive.scalar("version", "iu"))
@@ -128,11 +144,39 @@ def _read(archive: Archive, name: str) -> CompressedImage:
     _check_layout({array: archive.header(array) for array in _DTYPES})
     arrays = {array: archive.array(array) for array in _DTYPES}
     _check_values(arrays)
-    return CompressedImage(
+    compressed = CompressedImage(
         **{array: torch.from_numpy(values) for array, values in arrays.items()},
         method=str(archive.scalar("method", "U")),
         core=str(archive.scalar("core", "U")),
     )
+    if version == 1:
+        return Contents(compressed, version=1)
+    if archive.scalar("own_units", "b"):
+        if not compressed.C.is_floating_point():
+            raise ValueError("integer pixels have no units of their own")
+        compressed = dataclasses.replace(compressed, _in_own_units=torch.tensor(True, device="cpu"))
+    bands, sample_type = (str(archive.scalar(label, "U")) for label in ("bands", "sample_type"))
+    has_bands = _BANDS.fullmatch(bands) and compressed.C.shape[2] in (
+        len(bands),
+        len(bands.removesuffix("A")),
+    )
+    if (bands or sample_type) and not (has_bands and _SAMPLE_TYPES.fullmatch(sample_type)):
+        raise ValueError(f"its pixels can't be {bands!r} of {sample_type!r}")
+    return Contents(compressed, bands, sample_type)
+
+
+def read_contents(path: FilePath) -> Contents:
+    name = os.fspath(path)
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise FormatError(f"{name}: not a torchquat compressed image (.npz)")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(Archive(archive), name)
+        except (FormatError, MemoryError):
+            raise
+        except Exception as error:  # zipfile, zlib and numpy's header parser share no error type
+            raise FormatError(f"{name}: the file is damaged or truncated: {error}") from error
 
 
 def read_compressed(path: FilePath) -> CompressedImage:
@@ -145,14 +189,4 @@ def read_compressed(path: FilePath) -> CompressedImage:
     >>> tq.decompress(tq.io.read_compressed("image.npz")).shape
     torch.Size([3, 8, 10])
     """
-    name = os.fspath(path)
-    with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise FormatError(f"{name}: not a torchquat compressed image (.npz)")
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _read(Archive(archive), name)
-        except (FormatError, MemoryError):
-            raise
-        except Exception as error:  # zipfile, zlib and numpy's header parser share no error type
-            raise FormatError(f"{name}: the file is damaged or truncated: {error}") from error
+    return read_contents(path).compressed

@@ -13,8 +13,9 @@ from .._kernels.algebra.pixels import as_signed, to_pixels, to_unit_range
 from .._kernels.runtime.hosting import is_hosted, moved
 from .._kernels.runtime.internals import default_collate_fn_map
 from .._results import Result
+from ._torchvision import RefusesTorchvision, set_class
 
-_AXES_OF_ONE_IMAGE = {"C": 3, "U": 3, "R": 3, "rows": 1, "cols": 1}
+_AXES_OF_ONE_IMAGE = {"C": 3, "U": 3, "R": 3, "rows": 1, "cols": 1, "_in_own_units": 0}
 
 
 def _indexed(tensor: Tensor, *index: Any) -> Tensor:
@@ -23,8 +24,13 @@ def _indexed(tensor: Tensor, *index: Any) -> Tensor:
     return as_signed(tensor)[index].view(tensor.dtype)
 
 
+def _compact(tensor: Tensor) -> Tensor:
+    """A view would be saved or copied with all that it is a view of."""
+    return tensor.clone() if tensor.untyped_storage().nbytes() > tensor.nbytes else tensor
+
+
 @dataclasses.dataclass(frozen=True)
-class CompressedImage(Result):
+class CompressedImage(Result, RefusesTorchvision):
     """A compressed image, or a batch of them, as ``torchquat.compress`` returns it.
 
     The image is approximated by the quaternion matrix product C U R, but all the fields are stored
@@ -32,14 +38,14 @@ class CompressedImage(Result):
     You can therefore pass it to a ``DataLoader`` as a data set, and join batches with
     ``torch.cat``.
 
-    torchvision's transforms don't act on it: most of them return it untouched. To crop, resize or
-    flip, use the options of ``torchquat.decompress``. Apply other transforms to its result.
+    torchvision's transforms raise ``TypeError`` on it. To crop, resize or flip, use the options of
+    ``torchquat.decompress``. Apply other transforms to its result.
 
     Attributes:
-        C: The selected columns of the image, as RGB pixels ``(..., H, k, 3)``.
+        C: The selected columns of the image, as pixels ``(..., H, k, channels)``.
         U: The core that joins the columns and the rows, as quaternion components
             ``(..., k, r, 4)``.
-        R: The selected rows of the image, as RGB pixels ``(..., r, W, 3)``.
+        R: The selected rows of the image, as pixels ``(..., r, W, channels)``.
         rows: The indices of the selected rows, int64 ``(..., r)``.
         cols: The indices of the selected columns, int64 ``(..., k)``.
         method: The name of the method that selected them.
@@ -59,6 +65,8 @@ class CompressedImage(Result):
     cols: Tensor
     method: str
     core: str
+    # bool (...): which images aren't clamped to [0, 1]. None stands for none of them.
+    _in_own_units: Tensor | None = dataclasses.field(default=None, repr=False)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -73,7 +81,7 @@ class CompressedImage(Result):
     @property
     def nbytes(self) -> int:
         """The total size of the stored tensors, in bytes."""
-        return sum(getattr(self, name).nbytes for name in _AXES_OF_ONE_IMAGE)
+        return sum(tensor.nbytes for tensor in self._tensors().values())
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move the tensors, or convert those that are floats, as ``Tensor.to`` does.
@@ -93,8 +101,11 @@ class CompressedImage(Result):
         if self.cols.ndim == 1:
             raise TypeError("this CompressedImage is one picture, so it has no length and no items")
 
+    def _tensors(self) -> dict[str, Tensor]:
+        return {n: x for n in _AXES_OF_ONE_IMAGE if (x := getattr(self, n)) is not None}
+
     def _with_tensors(self, tensor_named: Callable[[str], Tensor]) -> Self:
-        tensors: dict[str, Any] = {name: tensor_named(name) for name in _AXES_OF_ONE_IMAGE}
+        tensors: dict[str, Any] = {name: tensor_named(name) for name in self._tensors()}
         return dataclasses.replace(self, **tensors)
 
     def __bool__(self) -> bool:
@@ -131,12 +142,16 @@ class CompressedImage(Result):
             "restore the images with torchquat.decompress, or join batches with torch.cat"
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {name: _compact(tensor) for name, tensor in self._tensors().items()}
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Only a caller that means to replace every field asks for a copy that shares them all.
         is_shared = all(memo.get(id(value)) is value for value in vars(self).values())
-        result = self._with_tensors(lambda name: copy.deepcopy(getattr(self, name), memo))
+        state = {n: x if id(x) in memo else _compact(x) for n, x in self._tensors().items()}
+        result = self._with_tensors(lambda name: copy.deepcopy(state[name], memo))
         if is_shared and type(self) is CompressedImage:
-            object.__setattr__(result, "__class__", _BeingRebuilt)
+            set_class(result, _BeingRebuilt)
         return result
 
 
@@ -153,15 +168,26 @@ class _BeingRebuilt(CompressedImage):
         is_cast = isinstance(old, Tensor) and isinstance(value, Tensor) and value.dtype != old.dtype
         object.__setattr__(self, name, old.to(value.device) if is_cast else value)
         if name == dataclasses.fields(self)[-1].name:
-            object.__setattr__(self, "__class__", CompressedImage)
+            set_class(self, CompressedImage)
 
 
-def _at_one_depth(pixels: list[Tensor]) -> list[Tensor]:
+def _at_one_depth(pixels: list[Tensor], widest: torch.dtype) -> list[Tensor]:
     """In a type that a file can hold. Every 8-bit level is a 16-bit one too."""
-    floats = [to_unit_range(part).float() for part in pixels]
+    floats = [to_unit_range(part).to(widest) for part in pixels]
     if any(part.is_floating_point() for part in pixels):
         return floats
     return [to_pixels(part, torch.uint16) for part in floats]
+
+
+def is_double(item: CompressedImage) -> bool:
+    """Whether it is restored as float64, since float32 might not hold its values."""
+    return item._in_own_units is not None and item.C.dtype == torch.float64
+
+
+def _own_units(item: CompressedImage) -> Tensor:
+    if item._in_own_units is None:
+        return item.cols.new_zeros(item.cols.shape[:-1], dtype=torch.bool)
+    return item._in_own_units
 
 
 def _joined(
@@ -169,6 +195,7 @@ def _joined(
 ) -> CompressedImage:
     for what, values in (
         ("sizes", [item.size for item in items]),
+        ("numbers of channels", [item.C.shape[-1] for item in items]),
         ("ranks", [item.rank for item in items]),
         ("methods", [item.method for item in items]),
         ("cores", [item.core for item in items]),
@@ -176,14 +203,18 @@ def _joined(
     ):
         if others := [value for value in values if value != values[0]]:
             raise ValueError(
-                "compressed images in one batch must have the same size, rank, method and core, "
-                f"but their {what} differ: {values[0]!r} and {others[0]!r}"
+                "compressed images in one batch must have the same size, rank, channels, method "
+                f"and core, but their {what} differ: {values[0]!r} and {others[0]!r}"
             )
+
+    widest = torch.float64 if any(map(is_double, items)) else torch.float32
+    if any(item._in_own_units is not None for item in items):
+        items = [dataclasses.replace(item, _in_own_units=_own_units(item)) for item in items]
 
     def joined(name: str) -> Tensor:
         parts = [getattr(item, name) for item in items]
         if name in ("C", "R") and len({part.dtype for part in parts}) > 1:
-            parts = _at_one_depth(parts)
+            parts = _at_one_depth(parts, widest)
         if any(map(is_hosted, parts)) and any(part.dtype == torch.float64 for part in parts):
             parts = [part.cpu() for part in parts]
         return join(parts)

@@ -1,7 +1,15 @@
 """How the readers refuse a file, or remark on it."""
 
+import contextlib
+import contextvars
 import inspect
+import logging
 import warnings
+from collections.abc import Iterator
+
+_IS_READING = contextvars.ContextVar("is_reading", default=False)
+for _library in ("tifffile", "imagecodecs"):
+    logging.getLogger(_library).addFilter(lambda record: not _IS_READING.get())
 
 
 class FormatError(ValueError):
@@ -18,6 +26,16 @@ class Notice(UserWarning):
     >>> issubclass(tq.io.Notice, UserWarning)
     True
     """
+
+
+@contextlib.contextmanager
+def without_logs() -> Iterator[None]:
+    """The decoders log flaws that we report, and harmless things. Other callers still get them."""
+    token = _IS_READING.set(True)
+    try:
+        yield
+    finally:
+        _IS_READING.reset(token)
 
 
 def notify(message: str, category: type[Warning] = Notice) -> None:

@@ -57,7 +57,6 @@ class Archive:
     def scalar(self, name: str, kinds: str) -> int | str:
         header = self.header(name)
         if header.shape != () or header.dtype.kind not in kinds or header.size > 1024:
-            raise ValueError(
-                f"{name!r} is not a single {'short text' if kinds == 'U' else 'integer'}"
-            )
+            kind = {"U": "short text", "b": "boolean"}.get(kinds, "integer")
+            raise ValueError(f"{name!r} is not a single {kind}")
         return self.array(name).item()

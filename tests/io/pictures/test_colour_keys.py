@@ -52,7 +52,7 @@ def test_only_the_key_is_transparent(tmp_path, depth, channels, key, is_interlac
     assert 0 < is_clear.mean() < 1
     expected = np.where(is_clear, 1, samples / white) * np.ones(3)
     path.write_bytes(keyed_png(samples, depth, key, is_interlaced))
-    np.testing.assert_allclose(read(path), expected, atol=1 / 255)
+    np.testing.assert_allclose(read(path), expected, atol=1e-7)
     path.write_bytes(keyed_png(samples, depth, key & white, is_interlaced))
     with Image.open(path) as picture:
-        np.testing.assert_allclose(tq.from_rgb(picture).components[..., 1:], expected, atol=1 / 255)
+        np.testing.assert_allclose(tq.from_rgb(picture).components[..., 1:], expected, atol=1e-7)

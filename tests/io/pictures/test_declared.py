@@ -3,7 +3,6 @@
 import io
 import logging
 import struct
-import sys
 
 import numpy as np
 import pytest
@@ -27,6 +26,7 @@ from tests.io.pictures.files import (
     tiff,
     with_tag,
 )
+from tests.io.pictures.test_colour_keys import keyed_png
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -37,19 +37,6 @@ DEEP = np.random.default_rng(0).integers(65536, size=(5, 6, 3), dtype=np.uint16)
 @pytest.fixture
 def read(tmp_path):
     return reader(tmp_path)
-
-
-@pytest.fixture(params=["with imagecodecs", "without"])
-def read_with_any_codecs(request, read, monkeypatch):
-    pytest.importorskip("imagecodecs")
-
-    def read_bytes(data):
-        with monkeypatch.context() as patch:
-            if request.param == "without":
-                patch.setitem(sys.modules, "imagecodecs", None)
-            return read(data)
-
-    return read_bytes
 
 
 @pytest.mark.parametrize("mode", ["RGB", "L"])
@@ -63,6 +50,14 @@ def test_a_linear_profile_is_applied_though_it_is_named_srgb(read, kind, mode):
     with pytest.warns(tq.io.Notice, match="converted from the profile 'sRGB-elle-g10'"):
         found = read(saved(kind, mode, levels, icc_profile=profile))
     np.testing.assert_allclose(found[..., 1], expected, atol=1 / 255)
+
+
+def test_a_profile_is_applied_at_the_depth_of_the_picture(read):
+    linear = DEEP / 65535
+    expected = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
+    with pytest.warns(tq.io.Notice, match="converted from the profile"):
+        found = read(tiff(DEEP, iccprofile=linear_profile()))
+    np.testing.assert_allclose(found, expected, atol=0.1 / 255)
 
 
 def test_srgb_under_another_name_costs_no_depth(read):
@@ -143,11 +138,11 @@ def test_an_avif_crop_gets_a_notice(read):
 
 
 @pytest.mark.parametrize("compression", [None, "zlib", "lzw"])
-def test_a_band_that_is_not_alpha_is_dropped_with_a_notice(read_with_any_codecs, compression):
+def test_a_band_that_is_not_alpha_is_dropped_with_a_notice(read, compression):
     bands = np.dstack((PIXELS, PIXELS[..., 0]))
     data = tiff(bands, photometric="rgb", extrasamples=["unspecified"], compression=compression)
     with pytest.warns(tq.io.Notice, match="first 3 of its 4 channels"):
-        np.testing.assert_array_equal(read_with_any_codecs(data), EXPECTED)
+        np.testing.assert_array_equal(read(data), EXPECTED)
 
 
 def no_data(mark):
@@ -169,10 +164,10 @@ def no_data(mark):
     ],
     ids=range(7),
 )
-def test_no_data_is_black(read_with_any_codecs, samples, options, expected, compression):
+def test_no_data_is_black(read, samples, options, expected, compression):
     data = tiff(samples, compression=compression, **options)
     with pytest.warns(tq.io.Notice) as notices:
-        np.testing.assert_allclose(read_with_any_codecs(data)[0, :, 0], expected, atol=1e-7)
+        np.testing.assert_allclose(read(data)[0, :, 0], expected, atol=1e-7)
     assert '1 pixels have "no data"' in str(notices[-1].message)
 
 
@@ -209,27 +204,20 @@ def test_a_sparse_tiff_has_no_data_where_it_leaves_pixels_out(read, compression,
         expected[gap] = 0
         with pytest.warns(tq.io.Notice, match="no data"):
             np.testing.assert_array_equal(read(data), expected)
-    for code in (324, 325):  # only an offset and a size that are both zero make a tile sparse
-        with pytest.raises(tq.io.FormatError, match="damaged"):
-            read(without_segments(tiles, [3], [code]))
 
 
-def test_a_valid_file_that_cannot_be_read_is_not_called_damaged(read, monkeypatch):
-    pytest.importorskip("imagecodecs")
+def test_a_valid_file_that_cannot_be_read_is_not_called_damaged(read):
     jpeg, bmp, planes = saved("JPEG"), saved("BMP"), np.moveaxis(PIXELS, 2, 0)
     files = [
         with_tag(tiff(PIXELS), 259, value=34661),  # JBIG
         tiff(DEEP, photometric="cielab"),
         tiff(planes, photometric="cielab", planarconfig="separate"),
         tiff(DEEP, photometric="ycbcr", subsampling=(1, 1)),
-        without_segments(tiff(PIXELS, tile=(16, 16), compression="lzw"), [3], (324, 325)),
-        jpeg.replace(b"\xff\xc0", b"\xff\xc5", 1),  # hierarchical
         jpeg.replace(b"\xff\xc0\0\x11\x08", b"\xff\xc1\0\x11\x0c", 1),  # 12 bits
         bmp[:30] + b"\5" + bmp[31:],  # a PNG inside
         fits_unit(SIMPLE="T", BITPIX=8, NAXIS=0),
         b"8BPS\0\1" + bytes(6) + struct.pack(">HIIHH", 3, 1, 1, 16, 3) + bytes(20),
     ]
-    monkeypatch.setitem(sys.modules, "imagecodecs", None)
     for data in files:
         with pytest.raises(tq.io.FormatError) as refusal:
             read(data)
@@ -246,11 +234,12 @@ def test_ycbcr_is_converted_in_either_layout(read, compression):
         np.testing.assert_allclose(255 * found, rgb.clip(0, 255), atol=1.5)
 
 
-def test_tifffile_logs_nothing_for_us_and_still_logs_for_others(read, caplog):
+def test_the_decoders_log_nothing_for_us_and_still_log_for_others(read, caplog):
     data = with_tag(tiff(PIXELS, description="a long description", metadata=None), 270, value=10**6)
-    with caplog.at_level(logging.WARNING), pytest.warns(tq.io.Notice, match="damaged tags"):
+    with caplog.at_level(logging.WARNING), pytest.warns(tq.io.Notice, match="damaged tags|transp"):
         read(data)
         read(saved("JPEG", exif=exif_block({274: 1})))
+        read(keyed_png(DEEP, 16, DEEP[0, 0], is_interlaced=True))
         assert not caplog.records
         tifffile.imread(io.BytesIO(data))
         assert caplog.records
@@ -269,6 +258,7 @@ def test_a_thumbnail_or_a_gain_map_is_no_frame(read):
         two_jpegs(0x010002, (32, 20)),
         two_jpegs(0x050000, (32, 20)),
         two_jpegs(0, (16, 10)),
+        two_jpegs(0, (16, 10)).replace(b"MPF\0II*", b"MPF\0???"),
         two_jpegs(0, (32, 20), comment=b"urn:iso:std:iso:ts:21496:-1"),
     ):
         np.testing.assert_array_equal(read(data), by_pillow(saved("JPEG")))

@@ -2,6 +2,7 @@ import struct
 import sys
 import warnings
 
+import imagecodecs
 import numpy as np
 import pytest
 import skimage.data
@@ -10,10 +11,9 @@ import torch
 from PIL import Image, ImageCms, ImageOps
 
 import torchquat as tq
-from tests.io.pictures.files import PIXELS, png, read
+from tests.io.pictures.files import PIXELS, png, read, saved
 from tests.samples import data_files
-from torchquat.io._pictures.formats.containers import read_heif
-from torchquat.io._pictures.writing import as_picture, format_for, keeps_exactly
+from torchquat.io._pictures.formats import heif
 
 
 @pytest.mark.parametrize("orientation", range(10))
@@ -104,12 +104,11 @@ def test_transparency_goes_over_white_with_a_notice(tmp_path, data, expected):
 @pytest.mark.parametrize(
     "data",
     [
-        png(1, 1, 16, 2, [DEEP.astype(">u2").tobytes()]),
         b"P3 1 1 65535 0 32768 65535\n",
         struct.pack(">hBBHHHH", 474, 0, 2, 3, 1, 1, 3).ljust(512, b"\0")
         + DEEP.astype(">u2").tobytes(),
     ],
-    ids=["png", "plain ppm", "sgi"],
+    ids=["plain ppm", "sgi"],
 )
 def test_deep_colour_is_reduced_with_a_notice(tmp_path, data):
     (tmp_path / "deep").write_bytes(data)
@@ -119,13 +118,11 @@ def test_deep_colour_is_reduced_with_a_notice(tmp_path, data):
 
 
 @pytest.mark.parametrize(("kind", "bits"), [("JPEG2000", 16), ("AVIF", 10)])
-def test_deep_colour_in_newer_formats_gets_a_notice_too(tmp_path, kind, bits):
-    imagecodecs = pytest.importorskip("imagecodecs")
-    samples = np.full((8, 8, 3), 2**bits // 5, np.uint16)
+def test_deep_colour_in_newer_formats_keeps_its_depth(tmp_path, kind, bits):
+    samples = np.full((8, 8, 3), 2**bits // 7, np.uint16)
     encode = imagecodecs.avif_encode if kind == "AVIF" else imagecodecs.jpeg2k_encode
     (tmp_path / "deep").write_bytes(encode(samples, bitspersample=bits))
-    with pytest.warns(tq.io.Notice, match=f"{bits} bits a channel"):
-        np.testing.assert_allclose(read(tmp_path / "deep"), 0.2, atol=1 / 255)
+    np.testing.assert_allclose(read(tmp_path / "deep"), samples / (2**bits - 1), atol=1e-5)
 
 
 @pytest.mark.filterwarnings("error")
@@ -152,7 +149,7 @@ def test_heic_pixels_outlive_the_decoder(tmp_path):
     for name, pixels in (("first", PIXELS), ("second", ~PIXELS)):
         pillow_heif.from_bytes("RGB", (32, 20), pixels.tobytes()).save(tmp_path / name, **lossless)
     with open(tmp_path / "first", "rb") as file:
-        first = read_heif(file, "first")
+        first = heif.read(file, "first")
     read(tmp_path / "second")
     np.testing.assert_array_equal(first.colours, PIXELS)
 
@@ -160,7 +157,7 @@ def test_heic_pixels_outlive_the_decoder(tmp_path):
 def test_heic_without_its_extra_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     (tmp_path / "phone.jpg").write_bytes(b"\0\0\0\x18ftypheic\0\0\0\0mif1heic")
-    with pytest.raises(tq.io.FormatError, match=r"HEIC.*pip install pillow-heif.*\[heic\]"):
+    with pytest.raises(tq.io.FormatError, match=r"HEIC.*pip install pillow.heif.*\[heic\]"):
         read(tmp_path / "phone.jpg")
 
 
@@ -215,48 +212,16 @@ def test_a_profile_in_other_formats(tmp_path, extension):
         (b"just some text", "not an image"),
         (b"\xff\x0a", "JPEG XL.*plug-in"),
         (png(12_000, 11_000, 8, 2, [b""]), "limit of 120,000,000 pixels"),
+        (saved("JPEG").replace(b"\x08\0\x14\0\x20", b"\x08\xf0\0\xf0\0"), "limit of 120,000,000"),
+        (b"P6 30000 30000 255\n", "limit of 120,000,000 pixels"),
         (png(900_000, 900_000, 8, 2, [b""]), "limit of 120,000,000 pixels"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_other_refusals(tmp_path, data, message):
     (tmp_path / "bad.png").write_bytes(data)
     with pytest.raises(tq.io.FormatError, match=message):
         read(tmp_path / "bad.png")
-
-
-@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
-@pytest.mark.parametrize("extension", sorted(set(Image.registered_extensions()) - {".pdf"}))
-def test_writing_keeps_the_size_or_refuses(tmp_path, extension):
-    pixels, path = torch.from_numpy(PIXELS).movedim(2, 0), tmp_path / f"out{extension}"
-    try:
-        tq.io.write_image(path, pixels)
-    except (ValueError, OSError):
-        assert not list(tmp_path.iterdir()) and extension not in (".ico", ".png", ".jpg")
-        return
-    if extension not in (".eps", ".ps"):  # which only Ghostscript reads
-        assert read(path).shape == PIXELS.shape
-    if keeps_exactly(format_for(path), as_picture(pixels)):
-        assert torch.equal(tq.io.read_image(path), pixels / 255)
-
-
-@pytest.mark.parametrize(("name", "width"), [("a.ico", 257), ("a.icns", 16), ("a.tga", 70_000)])
-def test_a_size_that_a_format_cannot_hold_is_refused(tmp_path, name, width):
-    with pytest.raises(ValueError, match=f"{name}.*{width}×2"):
-        tq.io.write_image(tmp_path / name, torch.zeros(3, 2, width))
-
-
-def test_deep_colour_is_written_to_tiff(tmp_path):
-    pixels = torch.randint(65536, (3, 4, 5)).to(torch.uint16)
-    tq.io.write_image(tmp_path / "deep.tif", pixels)
-    np.testing.assert_array_equal(tifffile.imread(tmp_path / "deep.tif"), pixels.movedim(0, 2))
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    (tmp_path / "old.xbm").write_bytes(b"old")
-    with pytest.raises(OSError, match="XBM"):  # a format that can't hold colour
-        tq.io.write_image(tmp_path / "old.xbm", torch.rand(3, 4, 4))
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
 def test_the_exif_scenes_agree():
@@ -275,4 +240,5 @@ def test_pngsuite_agrees_with_libpng():
             samples = decode_image(str(path))
             samples = samples.double() / torch.iinfo(samples.dtype).max
             colours, alpha = (samples, 1) if len(samples) % 2 else (samples[:-1], samples[-1])
-            assert (found - (1 - alpha * (1 - colours))).abs().max() < 1 / 255
+            level = 1 / 65535 if path.stem.endswith("16") else 1 / 255
+            assert (found - (1 - alpha * (1 - colours))).abs().max() < level

@@ -1,13 +1,14 @@
 """TIFF, FITS and Netpbm beyond 8 unsigned bits, and cameras' raw files."""
 
-import gzip
 import io
 import itertools
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits as astropy_fits
 from PIL import Image
 
 import torchquat as tq
@@ -100,9 +101,8 @@ def test_bands_inks_palettes_and_orientations(read):
         with pytest.warns(tq.io.Notice, match="first 1 of its 4 channels"):
             found = read(tiff(samples, photometric="minisblack", planarconfig="contig"))
         np.testing.assert_allclose(found[..., 1], samples[..., 0] / white, atol=1e-7)
-    with pytest.warns(tq.io.Notice, match="reduced to 8"):
-        found = read(tiff(np.moveaxis(DEEP, 2, 0), photometric="separated", planarconfig=2))
-    np.testing.assert_allclose(found, (1 - UNIT[..., :3]) * (1 - UNIT[..., 3:]), atol=2 / 255)
+    found = read(tiff(np.moveaxis(DEEP, 2, 0), photometric="separated", planarconfig=2))
+    np.testing.assert_allclose(found, (1 - UNIT[..., :3]) * (1 - UNIT[..., 3:]), atol=3 / 65535)
     palette = np.random.default_rng(0).integers(65536, size=(3, 65536), dtype=np.uint16)
     found = read(tiff(DEEP[..., 0], photometric="palette", colormap=palette))
     np.testing.assert_allclose(found, palette.T[DEEP[..., 0]] / 65535, atol=1e-7)
@@ -113,8 +113,7 @@ def test_bands_inks_palettes_and_orientations(read):
 
 
 @pytest.mark.parametrize("compression", ["tiff_lzw", "packbits", "jpeg", "group4"])
-def test_everyday_compression_needs_no_extra(read, monkeypatch, compression):
-    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+def test_everyday_compression(read, compression):
     data = saved("TIFF", "1" if compression == "group4" else "RGB", compression=compression)
     expected = np.asarray(Image.open(io.BytesIO(data)).convert("RGB")) / np.float32(255)
     np.testing.assert_array_equal(read(data), expected)
@@ -127,8 +126,7 @@ def twelve_bit_tiff(levels):
     return with_tag(with_tag(packed, 256, value=levels.shape[1]), 258, value=12)
 
 
-def test_with_and_without_imagecodecs(read, monkeypatch):
-    pytest.importorskip("imagecodecs")
+def test_predictors_and_packed_bits(read):
     floats, lzw = UNIT[..., :3].astype("f4"), [{"compression": "lzw", "predictor": True}]
     for data in rgb_tiffs(floats, lzw):
         np.testing.assert_array_equal(read(data), floats)
@@ -137,14 +135,8 @@ def test_with_and_without_imagecodecs(read, monkeypatch):
         tiff(DEEP[..., 0], byteorder=">", **lzw[0]): DEEP[..., 0] / 65535,
         tiff(floats[..., 0], **lzw[0]): floats[..., 0],
     }
-    needing = [*rgb_tiffs(floats, lzw), tiff(floats[..., 0], byteorder=">", **lzw[0])]
-    for _ in ("with", "without"):
-        for data, expected in grays.items():
-            np.testing.assert_allclose(read(data)[..., 0], expected, atol=0.51 / 65535)
-        monkeypatch.setitem(sys.modules, "imagecodecs", None)
-    for data in needing:
-        with pytest.raises(tq.io.FormatError, match=r"pip install imagecodecs.*\[tiff\]"):
-            read(data)
+    for data, expected in grays.items():
+        np.testing.assert_allclose(read(data)[..., 0], expected, atol=0.51 / 65535)
 
 
 def test_the_limit_holds_before_anything_is_allocated(read):
@@ -158,6 +150,7 @@ def test_the_limit_holds_before_anything_is_allocated(read):
     ]
     for data in files:
         with (
+            warnings.catch_warnings(action="ignore"),  # the libraries' own
             memory_below(2**21),
             pytest.raises(tq.io.FormatError, match="limit of 120,000,000 pixels"),
         ):
@@ -217,19 +210,19 @@ def test_fits_signs_offsets_and_rows(read):
         assert read(fits(np.int16([[-99, 1, 2, 3]]), BLANK=-99))[0, :, 0].tolist() == [0, 0, 0.5, 1]
 
 
-@pytest.mark.parametrize("stored", [">i2", ">i4"])
-def test_fits_rows_in_gzip(read, stored):
-    samples = np.array([[-300, 0, 5], [700, 2, -1]])
-    first, second = (gzip.compress(row.astype(stored).tobytes()) for row in samples)
-    places = np.array([len(first), len(second), len(second), 0], ">u4").tobytes()
-    table = {"XTENSION": "'BINTABLE'", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 8, "NAXIS2": 2}
-    picture = {"ZIMAGE": "T", "ZBITPIX": 16, "ZNAXIS": 2, "ZNAXIS1": 3, "ZNAXIS2": 2}
-    data = fits_unit(SIMPLE="T", BITPIX=8, NAXIS=0)
-    data += fits_unit(places + second + first, **table, **picture, ZCMPTYPE="'GZIP_1  '")
-    with pytest.warns(tq.io.Notice, match="-300 to black"):
-        np.testing.assert_allclose(read(data), stretched(samples[::-1]), atol=1e-7)
-    with pytest.raises(tq.io.FormatError, match="funpack"):
-        read(data.replace(b"GZIP_1", b"RICE_1"))
+@pytest.mark.parametrize("compression", ["GZIP_1", "GZIP_2", "RICE_1"])
+def test_compressed_fits(read, compression):
+    for samples in (DEEP[..., 0], np.moveaxis(DEEP[..., :3], 2, 0)):
+        unit = astropy_fits.CompImageHDU(samples.copy(), compression_type=compression)
+        unit.writeto(file := io.BytesIO())
+        expected = np.moveaxis(np.broadcast_to(samples, (3, 20, 18)), 0, 2)[::-1] / 65535
+        np.testing.assert_allclose(read(file.getvalue()), expected, atol=1e-7)
+
+
+def test_fits_without_its_extra_names_it(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
+    with pytest.raises(tq.io.FormatError, match=r"FITS needs astropy.*\[fits\]"):
+        read(fits(UNIT[..., 0]))
 
 
 def test_netpbm_keeps_its_depth(read):
@@ -244,14 +237,29 @@ def test_netpbm_keeps_its_depth(read):
         )
 
 
-def test_an_image_that_pillow_has_opened_is_not_misread_in_silence():
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_an_image_that_pillow_has_opened_is_right_or_refused(is_loaded):
     def from_pillow(data):
-        return tq.to_rgb(tq.from_rgb(Image.open(io.BytesIO(data)))).movedim(0, 2)
+        image = Image.open(io.BytesIO(data))
+        if is_loaded:
+            image.load()
+        with warnings.catch_warnings(action="ignore", category=tq.io.Notice):
+            return tq.to_rgb(tq.from_rgb(image)).movedim(0, 2)
 
     for samples in (np.int8([[-128, -1, 0, 127]]), np.uint32([[0, 2**31, 2**32 - 1]])):
-        with pytest.warns(tq.io.Notice, match="scaled"):
-            np.testing.assert_allclose(from_pillow(tiff(samples)), stretched(samples), atol=1e-7)
-    with pytest.raises(tq.io.FormatError, match="read_image"):
-        from_pillow(tiff(np.moveaxis(DEEP[..., :3], 2, 0), photometric="rgb", planarconfig=2))
-    with pytest.warns(tq.io.Notice, match="FITS"):
-        from_pillow(fits(np.int16([[-1, 1] * 30])))
+        np.testing.assert_allclose(from_pillow(tiff(samples)), stretched(samples), atol=1e-7)
+    for data, expected in (
+        (tiff(DEEP[..., 0], photometric="miniswhite"), 1 - DEEP[..., 0] / 65535),
+        (twelve_bit_tiff(DEEP[..., 0] >> 4), (DEEP[..., 0] >> 4) / 4095),
+    ):
+        np.testing.assert_allclose(from_pillow(data)[..., 0], expected, atol=0.51 / 65535)
+    planes, signs = np.moveaxis(DEEP[..., :3], 2, 0), np.int16([[-1, 1] * 30])
+    for data, expected in (
+        (tiff(planes, photometric="rgb", planarconfig=2), DEEP[..., :3] / 65535),
+        (fits(signs), stretched(signs)),
+    ):
+        if is_loaded:
+            with pytest.raises(tq.io.FormatError, match="read_image"):
+                from_pillow(data)
+        else:
+            np.testing.assert_allclose(from_pillow(data), expected, atol=1e-7)

@@ -31,3 +31,12 @@ def as_signed(tensor: Tensor) -> Tensor:
 
 def white_level(dtype: torch.dtype) -> int:
     return 1 if dtype.is_floating_point else torch.iinfo(dtype).max
+
+
+def has_levels_of(images: Tensor, dtype: torch.dtype) -> bool:
+    """Whether floats ``(..., C, H, W)`` are integer pixels in [0, 1], but for their rounding.
+
+    That is relative to each image's largest value, so a faint image isn't taken for a black one.
+    """
+    error = (to_unit_range(to_pixels(images, dtype)) - images).abs_().amax((-3, -2, -1))
+    return bool((error <= 2**-22 * images.amax((-3, -2, -1)).to(error.dtype)).all())

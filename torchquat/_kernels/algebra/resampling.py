@@ -34,7 +34,7 @@ def triangle_filter(
 
 
 def resample_columns(c: Tensor, lines: Tensor, weights: Tensor) -> Tensor:
-    """Pixels ``(b, m, k, 3)`` as ``(b, count, k, 3)``, in the dtype of the weights."""
+    """Pixels ``(b, m, k, C)`` as ``(b, count, k, C)``, in the dtype of the weights."""
     batch, side = c.shape[:2]
     lines = lines + torch.arange(0, batch * side, side, device=c.device)[:, None, None]
     # This gathers and sums in one pass. As a matrix, the filter would be nearly all zeros.
@@ -57,6 +57,6 @@ def _transposed(matrices: Tensor) -> Tensor:
 
 
 def resample_rows(r: Tensor, lines: Tensor, weights: Tensor) -> Tensor:
-    """Pixels ``(b, k, n, 3)`` as ``(b, k, count, 3)``, in the dtype of the weights."""
+    """Pixels ``(b, k, n, C)`` as ``(b, k, count, C)``, in the dtype of the weights."""
     columns = _transposed(r.flatten(2)).unflatten(1, r.shape[2:])
     return resample_columns(columns, lines, weights).permute(0, 3, 1, 2)

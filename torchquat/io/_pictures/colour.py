@@ -1,13 +1,14 @@
 """The colours that a viewer shows, from those that a file stores and declares."""
 
 import io
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import torch
 from PIL import Image
 
 from .._notices import notify
-from .samples import Picture, at_depth, over_white
+from .samples import Picture, at_depth, has_levels, in_range, over_white
 
 _LEVELS = np.arange(256, dtype=np.uint8)
 _RGB_PROBE = np.stack(np.meshgrid(*3 * [_LEVELS[::15]]), -1).reshape(1, -1, 3)
@@ -16,58 +17,71 @@ _ROUNDING = 2  # the levels by which profiles of sRGB differ among themselves
 _SRGB_PRIMARIES, _SRGB_CURVES = (1, 2), (1, 2, 4, 6, 13, 14, 15)
 
 
-def in_srgb(colours: np.ndarray, profile: bytes | None, name: str) -> np.ndarray:
-    """Gray, RGB or CMYK colours, which stay as they are if the profile acts like sRGB."""
-    if not profile:
-        return colours
-    from PIL import ImageCms  # slow to import, and rarely needed
+def _converted(colours: np.ndarray, profile: bytes, name: str) -> np.ndarray | None:
+    """Gray, RGB or CMYK as sRGB. None if the profile acts like sRGB, or has to be ignored."""
+    import imagecodecs  # both are slow to import
+    from PIL import ImageCms
 
     def converted(samples: np.ndarray) -> np.ndarray:
         mode = {1: "L", 3: "RGB", 4: "CMYK"}[samples.shape[2]]
-        picture = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes())
-        # For gray, the optimized transform is a coarse table that is far off in the shadows.
-        flags = ImageCms.Flags.NOOPTIMIZE if mode == "L" else ImageCms.Flags.NONE
+        # The optimized transform is a coarse table, which is far off in the shadows.
+        flags = ImageCms.Flags(ImageCms.Flags.NOOPTIMIZE * (mode == "L" or samples.itemsize > 1))
+        if samples.itemsize > 1:  # which Pillow can't hold
+            options: Any = {"colorspace": mode.lower(), "outcolorspace": "rgb", "flags": flags}
+            return imagecodecs.cms_transform(samples.copy(), profile, srgb.tobytes(), **options)
         transform = ImageCms.buildTransform(source, srgb, mode, "RGB", flags=flags)
-        return np.asarray(transform.apply(picture))
+        image = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes())
+        return np.asarray(transform.apply(image))
 
     try:
-        source, srgb = ImageCms.ImageCmsProfile(io.BytesIO(profile)), ImageCms.createProfile("sRGB")
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
         probe = {b"GRAY": _LEVELS[None, :, None], b"RGB ": _RGB_PROBE}.get(profile[16:20])
         if probe is not None and np.abs(converted(probe) - probe.astype(int)).max() <= _ROUNDING:
-            return colours
-        # Pillow converts only 8 bits, which is too coarse for measurements.
-        if colours.dtype.kind == "f" or (colours.shape[2] == 1 and colours.itemsize > 1):
-            kind = "floating-point or scaled" if colours.dtype.kind == "f" else "16-bit gray"
-            notify(f"{name}: the colour profile of a {kind} picture is ignored")
-            return colours
-        result = converted(at_depth(colours, np.uint8))
-    except (OSError, TypeError, ValueError, ImageCms.PyCMSError):
+            return None
+        if not has_levels(colours) or (colours.shape[2], colours.itemsize) == (1, 2):
+            notify(f"{name}: its colour profile is ignored, since its samples may be measurements")
+            return None
+        result = converted(colours)
+    except (OSError, TypeError, ValueError, RuntimeError, ImageCms.PyCMSError):
         notify(f"{name}: its colour profile is unusable and ignored; colours are taken as sRGB")
-        return colours
+        return None
     title = (source.profile.profile_description or "").strip()
     notify(f"{name}: colours converted from the profile {title!r} to sRGB")
-    if colours.itemsize > 1:
-        notify(f"{name}: 16 bits a channel reduced to 8, to convert its colours")
     return result
 
 
-def inks_in_srgb(inks: np.ndarray, profile: bytes | None, name: str) -> np.ndarray:
-    if (colours := in_srgb(inks, profile, name)) is not inks:
-        return colours
-    return np.asarray(Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes()).convert("RGB"))
-
-
-def srgb_colours(picture: Picture, name: str) -> np.ndarray:
-    if profile := picture.info.get("icc_profile"):
-        return in_srgb(picture.colours, profile, name)
+def with_profile_applied(picture: Picture, name: str) -> Picture:
+    """Its channels beyond the colours stay as they are."""
+    info, samples, bands = picture.info | {"icc_profile": None}, picture.samples, picture.bands
     primaries, curve = picture.info.get("colour_codes", (2, 2))
-    kind = "wide Adobe RGB" if (is_adobe := picture.info.get("is_adobe_rgb")) else "wide or HDR"
-    if is_adobe or primaries not in _SRGB_PRIMARIES or curve not in _SRGB_CURVES:
+    if profile := picture.info.get("icc_profile"):
+        is_inverted = picture.space == "W" and has_levels(samples)
+        colours = _converted(~picture.colours if is_inverted else picture.colours, profile, name)
+        if colours is not None:
+            count, space = len(picture.space), "RGB" if len(picture.space) > 1 else "L"
+            samples = np.dstack((colours[..., : len(space)], samples[..., count:]))
+            bands = space + bands[count:]
+    elif info.get("is_adobe_rgb") or primaries not in _SRGB_PRIMARIES or curve not in _SRGB_CURVES:
+        kind = "wide Adobe RGB" if info.get("is_adobe_rgb") else "wide or HDR"
         notify(f"{name}: its {kind} colours are taken as sRGB")
-    return picture.colours
+    return replace(picture, samples=samples, bands=bands, info=info)
 
 
-def shown(picture: Picture, name: str) -> torch.Tensor:
-    """Opaque sRGB pixels, as a new tensor ``(3, H, W)``."""
-    planes = over_white(srgb_colours(picture, name), picture.alpha, name).transpose(2, 0, 1)
-    return torch.from_numpy(np.broadcast_to(planes, (3, *planes.shape[1:])).copy())
+def without_inks(picture: Picture) -> Picture:
+    """Of a picture that is ``in_range``, as gray or RGB."""
+    if picture.space != "CMYK":
+        return picture
+    paper = 1 - at_depth(picture.colours, np.float32)
+    return picture.recoloured(
+        at_depth(paper[..., :3] * paper[..., 3:], picture.samples.dtype), "RGB"
+    )
+
+
+def shown(picture: Picture, name: str) -> np.ndarray:
+    """Opaque sRGB pixels, as a view ``(3, H, W)`` of uint8, uint16 or float32."""
+    if picture.loss:
+        notify(f"{name}: {picture.loss}")
+    picture = without_inks(with_profile_applied(in_range(picture, name), name))
+    planes = over_white(picture, name).samples.transpose(2, 0, 1)
+    return np.broadcast_to(planes, (3, *planes.shape[1:]))

@@ -4,32 +4,27 @@ tifffile reads them, because Pillow gives up on a directory at its first bad tag
 """
 
 import contextlib
-import contextvars
 import io
-import logging
 import re
 import struct
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, BinaryIO
 
-ORIENTATION, _EXIF, _GPS = 274, 34665, 34853
+import numpy as np
+
+from .._notices import notify
+from .samples import Picture
+
+_ORIENTATION, _EXIF, _GPS = 274, 34665, 34853
 # For these, tifffile would load every page at once.
 _NO_DIALECTS: dict[str, Any] = {"is_lsm": False, "is_ndpi": False, "is_scanimage": False}
-# tifffile logs the flaws that we report ourselves. Its log stays as it is for other callers.
-_IS_READING = contextvars.ContextVar("is_reading", default=False)
-logging.getLogger("tifffile").addFilter(lambda record: not _IS_READING.get())
 
 
-@contextlib.contextmanager
-def first_directory(file: BinaryIO) -> Iterator[Any]:
+def first_directory(file: BinaryIO) -> Any:
     """The first ``tifffile.TiffPage``."""
     import tifffile  # slow to import
 
-    token = _IS_READING.set(True)
-    try:
-        yield tifffile.TiffFile(file, name="picture.tif", offset=0, **_NO_DIALECTS).pages.first
-    finally:
-        _IS_READING.reset(token)
+    return tifffile.TiffFile(file, name="picture.tif", offset=0, **_NO_DIALECTS).pages.first
 
 
 def damaged_tags(page: Any) -> set[int]:
@@ -52,14 +47,19 @@ def is_adobe_rgb(page: Any) -> bool:
     return False
 
 
-def inspect_exif(block: object) -> tuple[int, bool, bool]:
-    """The orientation or 0, whether the block is sound, and whether it declares Adobe RGB."""
-    if not block or not isinstance(block, bytes):
-        return 0, True, False
-    block = re.sub(rb"^(Exif\0\0)+", b"", block)
-    for padding in (b"", bytes(2**16)):  # which completes a directory that is cut short
-        with contextlib.suppress(Exception), first_directory(io.BytesIO(block + padding)) as page:
-            turn = page.tags.valueof(ORIENTATION, 0)
-            is_sound = not (padding or damaged_tags(page) or isinstance(turn, tuple))
-            return int(turn[0] if isinstance(turn, tuple) else turn), is_sound, is_adobe_rgb(page)
-    return 0, False, False
+def orientation_in_xmp(xmp: object) -> int:
+    found = re.search(r'tiff:Orientation(?:="|>)(\d)', str(xmp))
+    return int(found[1]) if found else 0
+
+
+def described(picture: Picture, name: str) -> Picture:
+    """With the orientation and the colour space that its EXIF or XMP declares."""
+    info, orientation, is_sound = picture.info, 0, False
+    if (block := info.get("exif")) and isinstance(block, bytes):
+        with contextlib.suppress(Exception):  # the padding completes a directory that is cut short
+            page = first_directory(io.BytesIO(re.sub(rb"^(Exif\0\0)+", b"", block) + bytes(2**13)))
+            orientation = int(np.ravel(page.tags.valueof(_ORIENTATION, 0))[0])
+            is_sound, info["is_adobe_rgb"] = not damaged_tags(page), is_adobe_rgb(page)
+        if not is_sound:
+            notify(f"{name}: its EXIF block is damaged; what can't be read of it is ignored")
+    return replace(picture, orientation=orientation or orientation_in_xmp(info.get("xmp")))

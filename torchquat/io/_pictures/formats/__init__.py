@@ -1,5 +1,5 @@
-"""A reader ``read(file, name)`` for each format that Pillow alone would refuse or misread.
+"""For each format, the call of the library that owns it: ``read(file, name)`` and ``encode``.
 
-Each gives a ``Picture``. It raises ``NotImplementedError`` with the reason for a valid file that it
-can't read; any other exception but ``FormatError`` means that the file is damaged.
+A reader raises ``NotImplementedError`` with the reason for a valid file that it can't read. Any
+other exception but ``FormatError`` means that the file is damaged.
 """

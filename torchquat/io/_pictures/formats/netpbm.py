@@ -1,27 +1,36 @@
-"""PGM and PPM of more than 8 bits, and PFM, of which Pillow keeps only the gray ones whole."""
+"""PGM and PPM of more than 8 bits, and PFM. Pillow reads the header, but has no deep colour."""
 
-import re
-from typing import BinaryIO
+import io
+from typing import Any, BinaryIO
 
 import numpy as np
+from PIL import Image
 
-from ..samples import Picture, in_range
+from ..samples import USUAL_BANDS, Picture, at_depth, check_size
 from . import pillow
-from .limits import check_size
-
-_FIELD = rb"(?:\s|#[^\r\n]*+)++([-+.\deE]{1,30}+)"
-_HEADER = re.compile(rb"P([56fF])" + 3 * _FIELD + rb"\s")
 
 
 def read(file: BinaryIO, name: str) -> Picture:
-    header = _HEADER.match(file.read(2**16))
-    if header is None or (header[1].isdigit() and not 255 < int(header[4]) <= 65535):
-        return pillow.read(file, name)
-    width, height, channels = int(header[2]), int(header[3]), 3 if header[1] in b"6F" else 1
-    check_size(width, height, name)
-    white = int(header[4]) if header[1].isdigit() else None
-    dtype = np.dtype(">u2" if white else "<f4" if float(header[4]) < 0 else ">f4")
-    file.seek(header.end())
-    samples = np.ndarray((height, width, channels), dtype, file.read())  # raises if it is too short
-    # PFM's rows go upward.
-    return Picture(in_range(samples if white else samples[::-1], name, white=white))
+    data = file.read()
+    image: Any = Image.open(io.BytesIO(b"Pf" + data[2:] if data[:2] == b"PF" else data))
+    _, _, start, options = image.tile[0]
+    if options in ("L", "RGB", "I;16B") or (image.mode != "F" and options[1] <= 255):
+        return pillow.read(io.BytesIO(data), name)
+    check_size(image.size, name)
+    shape = (*image.size[::-1], 1 if data[:2] == b"P5" else 3)
+    if image.mode == "F":
+        floats = np.ndarray(shape, "<f4" if options[0] == "F;32F" else ">f4", data, start)
+        return Picture(floats[::-1].astype(np.float32), "RGB")  # its rows go upward
+    samples = at_depth(np.ndarray(shape, ">u2", data, start), np.uint16, options[1])
+    return Picture(samples, USUAL_BANDS[shape[2]], {"white": options[1]})
+
+
+def encode(picture: Picture) -> bytes:
+    """PFM of floats, and otherwise 16 bits."""
+    samples, (height, width, count) = picture.samples, picture.samples.shape
+    if samples.dtype.kind == "f":
+        kind, white, samples = "fF"[count > 1], -1, samples[::-1].astype("<f4")
+    else:
+        kind, white = "56"[count > 1], picture.info.get("white", 65535)
+        samples = np.rint(samples * (white / 65535)).astype(">u2")
+    return f"P{kind}\n{width} {height}\n{white}\n".encode() + samples.tobytes()

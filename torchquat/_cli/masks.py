@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from .samples import Picture, at_depth
+from ..io._pictures.samples import Picture, at_depth
 
 Holes = tuple[np.ndarray, str]  # boolean (H, W), and the rule that chose them
 
@@ -40,6 +40,7 @@ def _marks(colours: np.ndarray, indices: np.ndarray | None, noise: float) -> Hol
 
 
 def find_holes(mask: Picture, reverse: bool) -> Holes:
+    """Of a mask that is ``in_range``, and gray or RGB."""
     colours, alpha, indices = at_depth(mask.colours, np.float32), mask.alpha, mask.indices
     if alpha is not None and (np.ptp(alpha) or not alpha.any()):
         solid = at_depth(mask.colours[alpha[..., 0] == alpha.max()], np.uint8)

@@ -1,0 +1,42 @@
+"""Making torchvision's transforms refuse a ``CompressedImage``.
+
+They pass through whatever they don't know, and would flip a sample's mask without its image.
+They offer no override, but they ask ``isinstance`` of each input, which reads its ``__class__``.
+"""
+
+import sys
+from types import FrameType
+
+import torch
+
+set_class = vars(object)["__class__"].__set__
+
+
+def _refuse_torchvision(frame: FrameType | None, kind: type) -> None:
+    """Unless the calling transform says that it takes this class, as ``v2.Lambda`` does."""
+    is_torchvision = False
+    while frame and frame.f_globals.get("__name__", "").startswith("torchvision.transforms"):
+        taken = getattr(frame.f_locals.get("self"), "_transformed_types", ())
+        if any(each in kind.__mro__ for each in taken):
+            return
+        frame, is_torchvision = frame.f_back, True
+    if is_torchvision:
+        raise TypeError(
+            "torchvision's transforms can't act on a CompressedImage; apply them to "
+            "torchquat.decompress(compressed), or use its options crop=, size= and flip="
+        )
+
+
+class _Type(type):
+    def __format__(cls, specification: str) -> str:
+        # The functional forms raise by themselves, with a list of classes but no advice.
+        _refuse_torchvision(sys._getframe(1), cls)
+        return super().__format__(specification)
+
+
+class RefusesTorchvision(metaclass=_Type):
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        if not torch.compiler.is_compiling():
+            _refuse_torchvision(sys._getframe().f_back, type(self))
+        return type(self)
