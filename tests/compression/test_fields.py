@@ -100,6 +100,8 @@ def test_a_large_offset_and_constant_fields():
             )
     with pytest.raises(ValueError, match="scale it up"):
         tq.compress(field() * 1e-307, 12)
+    with pytest.raises(TypeError, match="float16 is too narrow"):
+        tq.decompress(tq.compress(pressure / 2, 3).to(torch.float16))
 
 
 def test_a_value_outside_the_stored_rows_and_columns_still_sets_the_units():

@@ -252,6 +252,11 @@ def restore_pixels(compressed: CompressedImage) -> Tensor:
 
 def _restored(compressed: CompressedImage, crop: Any, size: Any, flip: Any) -> Tensor:
     (c, u, r, is_own), is_batch = _factors(compressed), compressed.cols.ndim > 1
+    if is_own is not None and u.dtype == torch.float16:
+        raise TypeError(
+            "float16 is too narrow for the core of images in their own units; "
+            "keep them in the dtype that compress gave them"
+        )
     if crop is None and size is None and flip is None:
         if is_batch:
             return images_from_factors(c, u, r, is_own)

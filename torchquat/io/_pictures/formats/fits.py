@@ -58,7 +58,7 @@ def encode(picture: Picture) -> bytes:
     for card in ("BLANK", "BZERO", "BSCALE", "CHECKSUM", "DATASUM"):
         header.remove(card, ignore_missing=True)
     if samples.dtype.kind == "f":
-        samples = np.where(picture.missing, np.float32("nan"), samples)
+        samples = np.where(picture.missing, np.nan, samples).astype(f"f{max(4, samples.itemsize)}")
     planes = np.moveaxis(samples if header.get("ROWORDER") == "TOP-DOWN" else samples[::-1], 2, 0)
     unit = library.PrimaryHDU(planes.copy() if len(planes) > 1 else planes[0].copy(), header)
     if samples.dtype.kind != "f" and mark is not None and np.any(picture.missing):

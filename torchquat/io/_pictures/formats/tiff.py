@@ -131,10 +131,12 @@ def read(file: BinaryIO, name: str) -> Picture:
     page, *others = _pages(first_directory(file), name)
     _check(page, name)
     space, codec, bits = page.photometric, page.compression, page.bitspersample
-    is_plain = space == _YCBCR and bits == 8 and (codec == _JPEG or not page.is_subsampled)
-    if (is_plain or space in (*_SPACES, _PALETTE)) and codec not in (*_FAX, _OLD_JPEG):
+    suits_pillow = page.shaped[0] == 1 and bits <= 8 and (space, codec) != (_YCBCR, 1)
+    is_plain = codec == _JPEG or not (suits_pillow or page.is_subsampled or bits != 8)
+    spaces = (*_SPACES, _PALETTE, _YCBCR) if is_plain else (*_SPACES, _PALETTE)
+    if space in spaces and codec not in (*_FAX, _OLD_JPEG):
         picture = _by_tifffile(page)
-    elif page.shaped[0] > 1 or bits > 8 or (space, codec) == (_YCBCR, 1):  # Pillow misreads these
+    elif not suits_pillow:
         raise NotImplementedError(f"TIFF colour space {space:d} isn't read in this form; use RGB")
     else:
         (image := Image.open(file, formats=["TIFF"])).seek(page.index)
