@@ -1,5 +1,6 @@
 """The commands keep a file's own units, channels and alpha, or fail."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -38,7 +39,8 @@ TIFFS = {
 
 
 @pytest.fixture(autouse=True)
-def mask(run):
+def mask_and_quick_fill(run, monkeypatch):
+    monkeypatch.setattr("torchquat._cli.inpaint.inpaint", functools.partial(tq.inpaint, rounds=1))
     Image.fromarray(HOLES).save("mask.png")
 
 

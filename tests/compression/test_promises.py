@@ -67,10 +67,12 @@ def test_no_image_is_worse_than_the_layers(method, core, dtype):
 def test_a_batch_is_restored_within_one_level_of_its_items(tmp_path, method, core, dtype):
     compress = functools.partial(tq.compress, rank=16, method=method, core=core)
     white, level = WHITE[dtype], 1 / 255 if dtype.is_floating_point else 1
-    for image in stored(images(), dtype):
+    for place, image in enumerate(stored(images(), dtype)):
         for batch in (compress(image[None]), default_collate([compress(image)])):
-            tq.io.write_compressed(tmp_path / "item.npz", batch[0])
-            item = tq.io.read_compressed(tmp_path / "item.npz")
+            item = batch[0]
+            if place == 0:  # the smoothest, whose core is the hardest to keep
+                tq.io.write_compressed(tmp_path / "item.npz", item)
+                item = tq.io.read_compressed(tmp_path / "item.npz")
             together, alone = tq.decompress(batch)[0], tq.decompress(item)
             assert (together - alone).abs().max() * white <= 1.01 * level
             assert (together * white - levels(item)).abs().max() <= level

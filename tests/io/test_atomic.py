@@ -1,17 +1,15 @@
 """Every writer succeeds whole, or leaves the old file and nothing else."""
 
 import errno
+import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 import torchquat as tq
-from tests.samples import ROOT
 from torchquat.io._atomic import write_whole
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and signals")
@@ -59,15 +57,21 @@ def test_a_file_that_appears_meanwhile_is_kept(tmp_path, monkeypatch, has_links)
 
 
 @posix_only
-def test_sigterm_ends_the_process_and_leaves_no_temporary_file(tmp_path):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_process_and_leaves_no_temporary_file(tmp_path, name):
+    def write():
+        signal.signal(number, signal.SIG_DFL)
+        os.fsync = lambda _: signal.raise_signal(number)
+        write_whole(tmp_path / "a.png", b"new")
+
     (tmp_path / "a.png").write_bytes(b"old")
-    code = (
-        "import os, signal, sys, torch, torchquat as tq\n"
-        "os.fsync = lambda _: signal.raise_signal(signal.SIGTERM)\n"
-        "tq.io.write_image(sys.argv[1], torch.rand(3, 4, 4))"
+    number, process = (
+        getattr(signal, name),
+        multiprocessing.get_context("fork").Process(target=write),
     )
-    done = subprocess.run([sys.executable, "-c", code, tmp_path / "a.png"], cwd=ROOT)
-    assert done.returncode == -signal.SIGTERM and contents(tmp_path) == {"a.png": b"old"}
+    process.start()
+    process.join()
+    assert process.exitcode == -number and contents(tmp_path) == {"a.png": b"old"}
 
 
 @pytest.mark.parametrize("handler", [signal.SIG_DFL, signal.SIG_IGN, print])

@@ -67,18 +67,13 @@ def _filled(
     picture: Picture, holes: np.ndarray, device: torch.device, progress: Progress
 ) -> Picture:
     """Three colours are filled together, and every other channel but alpha by itself."""
-    samples, bands, gaps, known = (
-        picture.samples.copy(),
-        picture.bands.upper(),
-        picture.gaps(),
-        ~holes,
-    )
+    samples, bands, known = picture.samples.copy(), picture.bands.upper(), ~holes
     if (alpha := picture.alpha) is not None:
         visible = known & ~(grown(holes, 8) & (alpha[..., 0] == 0))
         known = visible if visible.any() else known  # a hidden colour must not bleed into a hole
         if (alpha[~holes] == 1).all():  # the transparency was the damage
             samples[holes, bands.index("A")] = white_of(samples)
-    first = 3 if len(picture.space) >= 3 else 1
+    first, gaps = min(3, len(picture.space)), picture.gaps()
     others = (slice(at, at + 1) for at in range(first, len(bands)) if bands[at] != "A")
     for place, channels in enumerate(groups := [slice(first), *others]):
 

@@ -25,13 +25,10 @@ def read_picture(path: Path) -> Picture:
 def read_whole(path: Path) -> Picture:
     """The output stands for the input, so the reader must have left nothing out."""
     picture = read_picture(path)
+    if picture.loss == MORE_FRAMES:
+        raise ValueError("it has several frames or pages; save each frame as a file of its own")
     if picture.loss:
-        advice = (
-            "save each frame as a file of its own"
-            if picture.loss == MORE_FRAMES
-            else "convert it to TIFF"
-        )
-        raise ValueError(f"it can't be stored whole, since {picture.loss}; {advice}")
+        raise ValueError(f"it can't be stored whole, since {picture.loss}; convert it to TIFF")
     return picture
 
 

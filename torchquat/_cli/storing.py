@@ -31,7 +31,7 @@ def as_samples(image: Tensor, dtype: np.dtype) -> np.ndarray:
 def stored_samples(picture: Picture) -> np.ndarray:
     """Without alpha that is opaque throughout, which an approximation would make translucent."""
     samples = picture.samples
-    is_opaque = picture.bands.endswith("A") and (samples[..., -1] == white_of(samples)).all()
+    is_opaque = picture.bands[-1] in "Aa" and (samples[..., -1] == white_of(samples)).all()
     samples = samples[..., :-1] if is_opaque else samples
     if samples.shape[2] > 4:
         raise ValueError(

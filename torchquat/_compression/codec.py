@@ -66,7 +66,8 @@ class Checked(NamedTuple):
 class Compressor:
     """``compress`` of one picture in its steps, which it reports to ``progress``.
 
-    The PSNR is that of ``restore``, where the user gets something other than ``decompress`` gives.
+    The PSNR is measured on the result of ``restore``. The command gives one that rounds to the
+    file's own type.
     """
 
     def __init__(
@@ -131,18 +132,14 @@ class Compressor:
 
         def report(rank: int, reached: float) -> None:
             nonlocal share
-            share = (
-                1
-                if reached >= psnr
-                else max(share, rank / most, (max(reached, 0) / (psnr or 1)) ** 6)
-            )
+            near = 1 if reached >= psnr else (max(reached, 0) / (psnr or 1)) ** 6
+            share = max(share, rank / most, near)
             self._progress(0.4 * share, f"{reached:.1f} dB at rank {rank}")
 
         self._progress(0, "selecting")
         is_fine = psnr - 20 * math.log10(self._peak) > _FLOAT32_DECIBELS
-        a = self._matrix(
-            torch.float64 if is_fine and self._pixels.is_floating_point() else torch.float32
-        )
+        needs_double = is_fine and self._pixels.is_floating_point()
+        a = self._matrix(torch.float64 if needs_double else torch.float32)
         measure = RestoredPsnr(a, self._pixels[0], self._peak, self._is_own is not None, confirm)
         *_, is_met = RankSearch(a, self._choose, self._core, measure).reach(psnr, most, report)
         if not is_met:
@@ -159,10 +156,8 @@ def _with_size_checked(compressed: CompressedImage, image: Tensor) -> Compressed
     depth = min(image.element_size(), compressed.C.element_size())
     if compressed.nbytes > depth * image.numel():
         height, width = compressed.size
-        each, plain = (
-            compressed.nbytes // image.shape[:-3].numel(),
-            depth * image.shape[-3:].numel(),
-        )
+        each = compressed.nbytes // image.shape[:-3].numel()
+        plain = depth * image.shape[-3:].numel()
         notify(
             f"at rank {compressed.rank} a compressed {height}×{width} image takes {each:,} bytes, "
             f"which is more than the {plain:,} of its {8 * depth}-bit pixels; "

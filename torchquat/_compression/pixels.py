@@ -11,6 +11,7 @@ from .._kernels.algebra.matrices import row_strips
 from .._kernels.algebra.pixels import has_levels_of, to_pixels, to_unit_range, white_level
 from .._kernels.algebra.scaling import MATRIX, largest_component, power_of_two
 
+_LEVELS = torch.uint8, torch.uint16
 # How far rounding may take floats beyond [0, 1], as a share of their largest value.
 _OVERSHOOT = 2**-17
 # float32 would lose the smaller values of a float64 image that stays below this.
@@ -19,9 +20,13 @@ _TOO_FAINT = 2**-100
 
 def in_own_units(images: Tensor) -> Tensor:
     """Which of the images ``(b, C, H, W)`` aren't pixels from black to white."""
-    if not images.is_floating_point():
-        to_unit_range(images[:0])  # which refuses the other integers
+    if images.dtype in _LEVELS:
         return images.new_zeros(len(images), dtype=torch.bool)
+    if not images.is_floating_point():
+        raise TypeError(
+            f"image must be floating point, uint8 or uint16, not {images.dtype}; "
+            "convert it with .float(), which keeps its units"
+        )
     low, high = images.amin(MATRIX).double(), images.amax(MATRIX).double()
     if not (low.isfinite() & high.isfinite()).all():
         raise ValueError(
@@ -35,7 +40,7 @@ def in_own_units(images: Tensor) -> Tensor:
 
 def stored_dtype(portions: Iterable[Tensor], has_own_units: bool) -> torch.dtype:
     """The narrowest type for all these images. Floats may have been read from integer pixels."""
-    levels = [torch.uint8, torch.uint16]
+    levels = list(_LEVELS)
     for images in portions:
         if not images.is_floating_point():
             return images.dtype

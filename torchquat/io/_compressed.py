@@ -156,10 +156,8 @@ def _read(archive: Archive, name: str) -> Contents:
             raise ValueError("integer pixels have no units of their own")
         compressed = dataclasses.replace(compressed, _in_own_units=torch.tensor(True, device="cpu"))
     bands, sample_type = (str(archive.scalar(label, "U")) for label in ("bands", "sample_type"))
-    has_bands = _BANDS.fullmatch(bands) and compressed.C.shape[2] in (
-        len(bands),
-        len(bands.removesuffix("A")),
-    )
+    counts = len(bands), len(bands.rstrip("Aa"))  # opaque alpha isn't stored
+    has_bands = _BANDS.fullmatch(bands) and compressed.C.shape[2] in counts
     if (bands or sample_type) and not (has_bands and _SAMPLE_TYPES.fullmatch(sample_type)):
         raise ValueError(f"its pixels can't be {bands!r} of {sample_type!r}")
     return Contents(compressed, bands, sample_type)

@@ -179,7 +179,7 @@ def _at_one_depth(pixels: list[Tensor], widest: torch.dtype) -> list[Tensor]:
     return [to_pixels(part, torch.uint16) for part in floats]
 
 
-def is_double(item: CompressedImage) -> bool:
+def _is_double(item: CompressedImage) -> bool:
     """Whether it is restored as float64, since float32 might not hold its values."""
     return item._in_own_units is not None and item.C.dtype == torch.float64
 
@@ -207,7 +207,7 @@ def _joined(
                 f"and core, but their {what} differ: {values[0]!r} and {others[0]!r}"
             )
 
-    widest = torch.float64 if any(map(is_double, items)) else torch.float32
+    widest = torch.float64 if any(map(_is_double, items)) else torch.float32
     if any(item._in_own_units is not None for item in items):
         items = [dataclasses.replace(item, _in_own_units=_own_units(item)) for item in items]
 
