@@ -1,6 +1,7 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -32,6 +33,16 @@ def pytest_configure(config):
     LIBRARY.folder = config.getoption("--native-folder") or LIBRARY.folder
     if config.getoption("markexpr") == "triton":
         os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is imported
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Outside CI, a module that needs a missing package is skipped, as on a borrowed GPU."""
+    report = yield
+    missing = re.search(r"No module named '(\w+)'", str(report.longrepr)) if report.failed else None
+    if missing and not os.environ.get("CI"):
+        report.outcome, report.longrepr = "skipped", (str(collector.path), 0, missing[0])
+    return report
 
 
 @pytest.fixture(autouse=True)

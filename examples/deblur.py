@@ -48,7 +48,7 @@ def main() -> None:
     for name, image in (("blurred", before), ("restored", after)):
         print(f"{name}: {tq.metrics.psnr(sharp, image, clamp=True):.1f} dB")
     if arguments.picture:
-        tq.io.write_image(arguments.picture, torch.cat((before, after), 2))
+        tq.io.write_image(arguments.picture, torch.cat((before, after), 2).clamp(0, 1))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import itertools
 import warnings
 from pathlib import Path
 
-import skimage.data
 import torch
 from torch import Tensor
 
@@ -23,6 +22,8 @@ def add_images_flag(parser: argparse.ArgumentParser) -> None:
 def photographs(folder: Path | None) -> list[Tensor]:
     """Float32 ``(3, H, W)`` each."""
     if folder is None:
+        import skimage.data  # the check of CUDA runs without it
+
         paths = [Path(skimage.data.data_dir, name) for name in BUNDLED]
     else:
         paths = [

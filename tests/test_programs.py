@@ -118,4 +118,23 @@ def test_an_example_runs_without_arguments(name, tmp_path):
 
 def test_the_cuda_check_runs_on_the_cpu():
     report = python("-m", "scripts.check_cuda", "--device", "cpu", "--quick")
-    assert report.count("| layer, ") == 12 and "svd_lowrank" in report and "FAILED" not in report
+    assert "0 rows failed" in report and "FAILED" not in report
+    assert all(word in report for word in ("niter=0", "Cholesky-QR", "compiled", "CUDA graph"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the faults reach only a forked child")
+def test_the_cuda_check_survives_an_error_a_crash_and_a_hang():
+    program = """
+import os, time, torch
+from scripts.check_cuda import __main__ as check, rows
+from scripts.check_cuda.cases import Case
+runs = lambda x: {}[0], lambda x: os._exit(1), lambda x: time.sleep(99), torch.exp
+rows.cases = lambda shrink: (Case("case", run, torch.ones(1), on_torch_too=False) for run in runs)
+check._LONGEST_ROW = 3
+check.main()
+"""
+    command = [sys.executable, "-c", program, "--device", "cpu", "--quick"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    verdicts = [line.split(" | ")[-1] for line in done.stdout.splitlines() if ", on " in line]
+    expected = "FAILED: KeyError: 0", "FAILED: the process died", "FAILED: it ran out of time", "ok"
+    assert done.returncode == 1 and verdicts == [f"{each} |" for each in expected]

@@ -39,14 +39,6 @@ def test_masks_boxes_and_labels_pass_through():
     assert not torch.equal(image, PIXELS) and all(result[key] is target[key] for key in target)
 
 
-def test_a_compressed_image_is_returned_untouched():
-    compressed = tq.compress(PIXELS[None], 3)
-    for transform in (tq.transforms.CUR(2), v2.RandomHorizontalFlip(1), v2.Resize((8, 8))):
-        assert transform(compressed) is compressed
-    with pytest.raises(TypeError, match="No image"):
-        v2.RandomResizedCrop(8)(compressed)
-
-
 class Transformed(torch.utils.data.Dataset):
     transform = tq.transforms.CUR((2, 4))
 

@@ -2,7 +2,7 @@
 
 Each function takes a reference and an approximation. Either may be a QuaternionTensor
 ``(..., H, W)`` or an RGB image ``(..., 3, H, W)``. The result is a plain tensor ``(...)``, with one
-value for each item of the batch.
+value for each item of the batch. One channel is gray, and counts as three equal ones.
 """
 
 import torch
@@ -18,10 +18,15 @@ __all__ = ["mse", "psnr", "relative_frobenius", "relative_spectral"]
 _IMAGE = (-3, -2, -1)
 
 
+def _as_matrix(x: Tensor) -> QuaternionTensor:
+    if isinstance(x, QuaternionTensor):
+        return x
+    is_gray = isinstance(x, Tensor) and x.ndim >= 3 and x.shape[-3] == 1
+    return from_rgb(x.expand(*x.shape[:-3], 3, -1, -1) if is_gray else x)
+
+
 def _pair(reference: Tensor, approximation: Tensor) -> tuple[QuaternionTensor, QuaternionTensor]:
-    a, b = (
-        x if isinstance(x, QuaternionTensor) else from_rgb(x) for x in (reference, approximation)
-    )
+    a, b = _as_matrix(reference), _as_matrix(approximation)
     if a.ndim < 2 or a.shape[-2:] != b.shape[-2:]:
         raise ValueError(
             "reference and approximation must be matrices or images of one size, "
@@ -84,8 +89,8 @@ def psnr(reference: Tensor, approximation: Tensor, *, clamp: bool = False) -> Te
     It is −10 log₁₀ of ``mse``, so a higher value means a smaller error. With ``clamp=True`` the
     approximation is first limited to [0, 1], as a screen would show it.
 
-    >>> tq.metrics.psnr(torch.zeros(3, 2, 2), torch.full((3, 2, 2), 0.1))
-    tensor(20.)
+    >>> tq.metrics.psnr(torch.zeros(3, 2, 2), torch.full((3, 2, 2), 0.5))
+    tensor(6.0206)
     """
     errors = _errors(reference, approximation, clamp)
     scale = scale_of(errors, _IMAGE)  # the squares may be out of range where their logarithm isn't

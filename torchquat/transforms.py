@@ -38,7 +38,7 @@ class CUR(v2.Transform):
 
     It accepts PIL images, tensors ``(..., C, H, W)`` and gray tensors ``(H, W)``, and returns the
     same kind. Integer pixels are clamped and rounded. Floating-point pixels aren't clamped.
-    Like torchvision's own transforms, it returns a ``CompressedImage`` untouched.
+    Like torchvision's own transforms, it raises ``TypeError`` on a ``CompressedImage``.
 
     Args:
         rank: The number of rows and of columns to keep. A pair ``(low, high)`` draws a rank for

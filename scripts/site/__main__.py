@@ -27,6 +27,7 @@ def contents(caption: str, pages: list[str]) -> str:
 def gather(source: Path) -> None:
     """The files keep their places, so their links work both here and in the repository."""
     shutil.copytree(ROOT / "docs", source / "docs")
+    shutil.copy(ROOT / "CHANGELOG.md", source)
     (source / "examples").mkdir()
     notebooks = sorted(ROOT.glob("examples/*.ipynb"))
     for notebook in notebooks:
@@ -34,7 +35,7 @@ def gather(source: Path) -> None:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     index = (
         readme,
-        contents("Manual", re.findall(r"^\| \[.*?\]\((docs/.*?)\.md\)", readme, re.MULTILINE)),
+        contents("Manual", re.findall(r"^\| \[.*?\]\((.*?)\.md\)", readme, re.MULTILINE)),
         contents("Notebooks", [f"examples/{notebook.stem}" for notebook in notebooks]),
         contents("API reference", reference.write_pages(source)),
     )

@@ -113,8 +113,8 @@ def test_a_target_costs_few_ranks_more_than_knowing_the_rank():
 def test_targets_in_a_batch_and_out_of_reach():
     A = torch.stack([randn(40, r) @ randn(r, 30) for r in (0, 2, 11)])
     assert tq.cur(A, rtol=1e-10).cols.shape == (3, 11)
-    with pytest.warns(UserWarning, match="isn't met at rank 5"):
-        assert tq.cur(A, 5, rtol=1e-10).cols.shape == (3, 5)
+    with pytest.raises(ValueError, match="at rank 5, the most allowed"):
+        tq.cur(A, 5, rtol=1e-10)
 
 
 @pytest.mark.parametrize("core", CORES)

@@ -194,3 +194,18 @@ def test_errors_of_generators():
         tq.nn.CUR(2, method="random", generator=7)
     with pytest.raises(RuntimeError, match="can't hold CUR's generator"):
         torch.export.export(drawing(), (torch.rand(3, 9, 9),))
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_two_waiting_checkpoints_with_one_seed_are_an_error(reentrant):
+    layer = tq.nn.CUR(2, method="random", generator=torch.Generator().manual_seed(1))
+    images = torch.rand(1, 3, 8, 8, requires_grad=True)
+
+    def loss():
+        torch.manual_seed(12345)
+        return checkpoint(layer, images, use_reentrant=reentrant).sum()
+
+    for _ in range(2):
+        loss().backward()
+    with pytest.raises(RuntimeError, match="another global seed"):
+        (loss() + loss()).backward()

@@ -10,6 +10,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.preprocessing import PolynomialFeatures
 
 import torchquat as tq
+from tests.backend_choice import every_backend, using
 from tests.processes import one_process_group
 from tests.reference import array, distance, phi, unphi
 from tests.samples import DEVICES, DTYPES, randn
@@ -172,7 +173,7 @@ def test_the_coefficients_have_derivatives_in_the_matrix_and_the_weights(noise):
     ("options", "error", "message"),
     [
         ({"candidates": torch.arange(8) < 2}, ValueError, "allows 2 rows, but 3 are needed"),
-        ({"candidates": torch.arange(8) < 4}, ValueError, "candidates have rank 1"),
+        ({"candidates": torch.arange(8) < 4}, ValueError, "candidates don't span"),
         ({"candidates": [0, 1, 2, 3, 4, 5, 6, 7]}, TypeError, "boolean mask"),
         ({"candidates": [True] * 7}, ValueError, "an entry for each row"),
         *(
@@ -181,7 +182,7 @@ def test_the_coefficients_have_derivatives_in_the_matrix_and_the_weights(noise):
         ),
         ({"weights": np.ma.masked_less(np.arange(1.0, 9), 2)}, ValueError, "masked"),
         ({"rows": np.ma.masked_less([0, 4, 5], 1)}, ValueError, "masked"),
-        ({"weights": [1] * 4 + [1e-30] * 4}, ValueError, "weighted rows have rank 1"),
+        ({"weights": [1] * 4 + [1e-30] * 4}, ValueError, "weighted rows don't span"),
         ({"weights": [1] * 7 + [1e-200]}, ValueError, "no weight may be below"),
         ({"weights": [True] * 8}, TypeError, "as candidates"),
         ({"weights": tq.randn(8)}, TypeError, "must be real"),
@@ -216,3 +217,38 @@ def test_rows_come_in_any_usual_form():
     for wrong in ([0, -1], [[0, -1, 2]] * 3):
         with pytest.raises(ValueError, match="holds -1"):
             tq.rect_maxvol(A, rows=wrong)
+
+
+def rebuilds(picked, A):
+    return abs(picked.coefficients @ A[picked.rows] - A).max() < 1e-3 * abs(A).max()
+
+
+@every_backend
+@pytest.mark.parametrize("select", [tq.maxvol, tq.rect_maxvol])
+def test_costs_are_taken_on_matrices_whose_rank_is_blurred(select, backend):
+    t, centres = (torch.linspace(0, 1, n, dtype=torch.float64) for n in (500, 30))
+    for width in range(1, 31, 2):
+        A = tq.as_quaternion(torch.exp(-width * (t[:, None] - centres) ** 2)).float()
+        with using(backend):
+            assert rebuilds(select(A, weights=1 / torch.linspace(1, 5, 500)), A)
+
+
+@pytest.mark.parametrize("select", [tq.maxvol, tq.rect_maxvol])
+@pytest.mark.parametrize("faint", [1e-3, 1e-7, 1e-15])
+@pytest.mark.parametrize("keeps", [True, False])
+def test_faint_candidates_must_span_the_loud_rows(select, faint, keeps):
+    spans = tq.randn(2, 3, 8)
+    loud, allowed = tq.randn(50, 3) @ spans[0], torch.arange(250) >= 50
+    inside, outside = (torch.cat((loud, faint * tq.randn(200, 3) @ span)) for span in spans)
+    with pytest.raises(ValueError, match="candidates don't span"):
+        select(outside, candidates=allowed, coefficients=keeps)
+    assert rebuilds(select(inside, candidates=allowed), inside)
+
+
+@every_backend
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("k", "rank"), [(2, 1), (3, 1), (8, 3)])
+def test_the_rounding_of_a_long_sum_is_no_rank(k, rank, dtype, backend):
+    A = tq.randn(20_000, rank, dtype=dtype) @ tq.randn(rank, k, dtype=dtype)
+    with using(backend):
+        assert tq.maxvol(A).rank == tq.rect_maxvol(A).rank == rank

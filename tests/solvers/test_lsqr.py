@@ -4,7 +4,7 @@ import torch
 
 import torchquat as tq
 from tests.reference import adjoint, distance, phi, quaternions
-from tests.samples import DEVICES, randn
+from tests.samples import DEVICES, randn, with_singular_values
 
 METHODS = ["rect_maxvol", "maxvol", "random", "norm"]
 
@@ -229,7 +229,6 @@ def with_spectrum(values, m, n, dtype):
 @pytest.mark.parametrize(
     "convert", [tq.SparseMatrix.from_dense, torch.clone], ids=["plain", "auto"]
 )
-@pytest.mark.parametrize("rtol", [None, 1e-3])
 @pytest.mark.parametrize(
     ("dtype", "decades", "must_converge"),
     [
@@ -237,9 +236,9 @@ def with_spectrum(values, m, n, dtype):
         *((torch.float64, decades, decades <= 9) for decades in (6, 9, 12, 15)),
     ],
 )
-def test_converged_means_that_a_x_is_right(dtype, decades, must_converge, rtol, convert):
+def test_converged_means_that_a_x_is_right(dtype, decades, must_converge, convert):
     A, b, best = with_spectrum(np.logspace(0, -decades, 10), 60, 10, dtype)
-    result = tq.lsqr(convert(A), b, rtol=rtol)
+    result = tq.lsqr(convert(A), b)
     assert result.converged or not must_converge
     assert not result.converged or distance(phi(A.double() @ result.solution.double()), best) < 0.02
 
@@ -258,3 +257,10 @@ def test_the_search_for_a_hidden_error_leaves_a_null_space_alone(dtype, decades)
     least_norm = np.linalg.pinv(phi(A.double()), rcond=1e-5) @ phi(b.double())
     result = tq.lsqr(tq.SparseMatrix.from_dense(A), b)
     assert result.converged and distance(phi(result.solution.double()), least_norm) < 0.01
+
+
+def test_a_loose_tolerance_ends_the_search_early():
+    A, b, best = with_spectrum(np.logspace(0, -1, 30), 90, 30, torch.float64)
+    loose, tight = (tq.lsqr(A, b, preconditioner=None, rtol=rtol) for rtol in (1e-4, None))
+    assert loose.converged and loose.iterations < tight.iterations
+    assert distance(phi(A @ loose.solution), best) < 0.01

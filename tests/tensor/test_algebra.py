@@ -2,7 +2,6 @@ import operator
 
 import numpy as np
 import pytest
-import quaternion
 import torch
 
 import torchquat as tq
@@ -12,12 +11,18 @@ from tests.samples import DEVICES, randn
 BINARY = [operator.add, operator.sub, operator.mul, operator.truediv]
 
 
+def peer_library():
+    return pytest.importorskip("quaternion")
+
+
 def as_peer(A):
-    return quaternion.as_quat_array(array(A))
+    return peer_library().as_quat_array(array(A))
 
 
 def assert_matches(ours, peer):
-    np.testing.assert_allclose(array(ours), quaternion.as_float_array(peer), rtol=1e-11, atol=1e-12)
+    np.testing.assert_allclose(
+        array(ours), peer_library().as_float_array(peer), rtol=1e-11, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -56,7 +61,7 @@ def test_arithmetic_matches_numpy_quaternion(op, device):
 def test_plain_operands_on_either_side(op, plain):
     q = randn(2, 4)
     z = np.asarray(plain.resolve_conj() if torch.is_tensor(plain) else plain, dtype=complex)
-    peer = quaternion.as_quat_array(np.stack((z.real, z.imag, 0 * z.real, 0 * z.real), -1))
+    peer = peer_library().as_quat_array(np.stack((z.real, z.imag, 0 * z.real, 0 * z.real), -1))
     assert_matches(op(q, plain), op(as_peer(q), peer))
     assert_matches(op(plain, q), op(peer, as_peer(q)))
 

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 
@@ -131,3 +133,41 @@ def test_sigmoid_far_from_zero(w):
     (gradient,) = torch.autograd.grad(y.sum(), x)
     assert y.tolist() == pytest.approx([float(w > 0), 0, 0, 0], abs=1e-37)
     assert gradient.abs().max() < 1e-37
+
+
+SCALED = {
+    "std": lambda A: A.std(),
+    "std along a dimension": lambda A: torch.std_mean(A, 0, keepdim=True)[0],
+    "std of a tuple of dimensions": lambda A: A[None].std(dim=(0, -1), correction=0),
+    "corrcoef": lambda A: A.corrcoef().components,
+    "psnr": lambda A: tq.metrics.psnr(A, A.flip(0)),
+    "a norm of negative order": lambda A: torch.linalg.vector_norm(A, -2),
+    "prod": lambda A: torch.stack((A, A, 1 / A.flip(0), 1 / A.mT)).prod(0).components,
+    "lstsq": lambda A: torch.linalg.lstsq(A, A.flip(0)).solution.components,
+}
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e20, 1e30])
+@pytest.mark.parametrize("function", SCALED.values(), ids=SCALED)
+def test_float32_has_the_range_of_its_results_and_not_of_their_squares(function, scale):
+    A = (scale * tq.randn(4, 4)).requires_grad_()
+    found, expected = function(A), function(A.double())
+    gradients = (torch.autograd.grad(x.sum(), A)[0].components.double() for x in (found, expected))
+    for mine, exact in ((found.double(), expected), gradients):
+        assert (mine - exact).norm() <= 1e-4 * exact.norm()
+
+
+def test_a_large_constant_does_not_hide_a_small_spread():
+    x = tq.from_vectors(1e-20 * torch.randn(9, 3))
+    assert (x + 2.0**60).std().item() == pytest.approx(x.double().std().item(), rel=1e-5, abs=0)
+
+
+def test_a_product_stays_zero_after_a_zero_and_survives_a_large_pair():
+    units, sizes = tq.randn(6).sgn(), torch.tensor([1e-30, 1e-5, 1e30, 1e30, 1e-30, 1e3])
+    q = units * sizes
+    expected = torch.stack([*itertools.accumulate(q.double(), torch.mul)])
+    assert (abs(q.cumprod(0) - expected) <= 1e-5 * abs(expected)).all()
+    scattered = q[:1].scatter_reduce(0, torch.zeros(5, dtype=torch.int64), q[1:], "prod")
+    assert torch.allclose(scattered.double(), expected[-1])
+    large = torch.cat((0 * units[:1], 1e20 * units.repeat(20)))
+    assert not large.cumprod(0).any() and not large.prod().any()

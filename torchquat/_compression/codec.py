@@ -304,8 +304,8 @@ def decompress(
             f"compressed must be a CompressedImage, not {type(compressed).__name__}; "
             "for a file use torchquat.io.read_compressed(path)"
         )
+    factors = compressed.C, compressed.U, compressed.R
     images = _restored(compressed, crop, size, flip)
-    for factor in (compressed.C, compressed.U, compressed.R):
-        if factor.is_floating_point():
-            images = without_derivative(factor, images, _NO_GRADIENT)
-    return images
+    return without_derivative(
+        tuple(x for x in factors if x.is_floating_point()), images, _NO_GRADIENT
+    )

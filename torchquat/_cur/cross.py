@@ -16,6 +16,7 @@ from .._kernels.runtime.tracing import not_compiled
 from .._kernels.select.tall_maxvol import maxvol_rows
 from .._kernels.skeleton.cores import cross_skeleton
 from .._selection.inputs import Matrices
+from .damping import damped_core
 from .result import CURResult, result_fields
 
 Fetch = Callable[[Tensor, Tensor], Tensor]
@@ -127,9 +128,11 @@ def cross(
             break
         c = _fetch_block(fetch, all_rows, cols[0].to(all_cols.device))
     assert rows is not None
-    parts = cross_skeleton(c.scaled, r.given / c.scale, rows)
+    scaled = c.scaled, r.given / c.scale
+    parts = cross_skeleton(*scaled, rows)
+    u = damped_core(parts.core(), parts, *scaled)
     return CrossResult(
-        **result_fields(c, parts, c.given, r.given, rows, cols),
+        **result_fields(c, parts, c.given, u, r.given, rows, cols),
         sweeps=rows.new_tensor((len(ranks) + 1) // 2),
         converged=rows.new_tensor(settled, dtype=torch.bool),
     )

@@ -13,6 +13,7 @@ from .._kernels.skeleton.cores import Skeleton, reproduction_level, skeleton
 from .._selection.inputs import Matrices
 from .._selection.registry import Chooser, find_method
 from .._tensor import QuaternionTensor
+from .damping import damped_core, is_too_large
 from .rank_search import FrobeniusError, RankSearch, decibels
 from .result import CORES, CURResult, result_fields
 
@@ -95,5 +96,9 @@ def cur(
         rows, cols, dtype = _reach(matrices, choose, core, nonnegative(rtol, "rtol"), most)
     parts = skeleton(matrices.scaled.to(dtype), rows, cols, core).rounded(matrices.values.dtype)
     c, r = take_columns(matrices.given, cols), take_rows(matrices.given, rows)
-    parts, identity = _as_identity_below_the_rank(matrices, parts)
-    return CURResult(**result_fields(matrices, parts, c, r, rows, cols), _identity=identity)
+    u, identity, scaled = parts.core(), None, (c / matrices.scale, r / matrices.scale)
+    is_rare = is_too_large(u, parts, *scaled)
+    if (is_rare | parts.is_deficient if is_tracked(c) else is_rare).any():  # one wait for both
+        u = damped_core(u, parts, *scaled)
+        parts, identity = _as_identity_below_the_rank(matrices, parts)
+    return CURResult(**result_fields(matrices, parts, c, u, r, rows, cols), _identity=identity)

@@ -3,14 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._kernels.algebra.matrices import adjoint, real_diagonal_matrix
-from .._kernels.algebra.product import matmul, matmul_ABh, matmul_AhB
-from .._kernels.algebra.scaling import norm, unscaled_norm
-from .._kernels.factor.pivoting import column_norms, row_norms
-from .._kernels.skeleton.cores import RowSpace, Skeleton
+from .._kernels.skeleton.cores import Skeleton
 from .._results import Result
 from .._selection.inputs import Matrices
 from .._tensor import QuaternionTensor
@@ -58,39 +53,10 @@ class CURResult(Result):
         return block if self._identity is None else block + self._identity[..., rows, :][..., cols]
 
 
-def _damped_space(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Q and T with Xᴴ (X Xᴴ + D²)⁻¹ = Qᴴ T, where D is √eps of the norm of each row."""
-    sizes = norm(x, (2, 3))
-    sizes = torch.where(sizes > 0, sizes, 1.0)
-    damping = real_diagonal_matrix(
-        torch.full_like(sizes[..., 0, 0], torch.finfo(x.dtype).eps ** 0.5)
-    )
-    space = RowSpace(torch.cat((x / sizes, damping), 2))
-    return space.q[:, :, : x.shape[2]], space.times_inverse_gram(space.t) / sizes.transpose(1, 2)
-
-
-def _usable_core(parts: Skeleton, c: Tensor, r: Tensor) -> Tensor:
-    """A U for which the product C U R keeps half of the digits.
-
-    The exact one may be so large that its rounding outweighs what its weakest directions add.
-    """
-    u = parts.core()
-    columns, rows = column_norms(c.detach()), row_norms(r.detach())
-    terms = unscaled_norm(u.detach() * columns[..., None, None] * rows[:, None, :, None])
-    size = unscaled_norm(parts.left.detach() * row_norms(parts.right.detach())[:, None, :, None])
-    is_too_large = terms * torch.finfo(u.dtype).eps ** 0.5 > size
-    if not is_too_large.any():
-        return u
-    (qc, tc), (qr, tr) = _damped_space(adjoint(c)), _damped_space(r)
-    middle = matmul(matmul(qc, parts.left), matmul_ABh(parts.right, qr))
-    return torch.where(is_too_large[:, None, None, None], matmul(matmul_AhB(tc, middle), tr), u)
-
-
 def result_fields(
-    matrices: Matrices, parts: Skeleton, c: Tensor, r: Tensor, rows: Tensor, cols: Tensor
+    matrices: Matrices, parts: Skeleton, c: Tensor, u: Tensor, r: Tensor, rows: Tensor, cols: Tensor
 ) -> dict[str, Any]:
-    """The fields of a result, from the skeleton of the scaled matrices and the unscaled C and R."""
-    u = _usable_core(parts, c / matrices.scale, r / matrices.scale)
+    """``parts`` and U are those of the scaled matrices, and C and R are the user's own."""
     return {
         "C": matrices.quaternions(c),
         "U": matrices.quaternions(u / matrices.scale),

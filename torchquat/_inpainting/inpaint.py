@@ -9,11 +9,9 @@ from .._arguments import integer
 from .._kernels.algebra.pixels import to_pixels, to_unit_range
 from .._kernels.algebra.scaling import divide_or_zero
 from .._kernels.runtime.hosting import hosted
-from .._kernels.runtime.operators import without_autograd
-from .._kernels.runtime.refusals import without_derivative
-from .._kernels.runtime.tracing import not_compiled
 from .._tensor import QuaternionTensor
 from .._tensor.masks import checked_mask
+from .._tensor.underivable import has_no_derivative
 from .refinement import MARGIN, refine_
 from .spline import spline
 
@@ -51,28 +49,7 @@ def _check_image(image: Tensor) -> None:
         )
 
 
-@without_autograd
-def _filled(
-    floats: Tensor, known: Tensor, rounds: int, report: Callable[[int, int], object]
-) -> Tensor:
-    count, size = floats.shape[:-3].numel(), floats.shape[-2:]
-    precision, total = (
-        torch.promote_types(floats.dtype, torch.float32),
-        max(count, 1) * _TICKS_PER_IMAGE,
-    )
-    filled = floats.to(precision, copy=True, memory_format=torch.contiguous_format)
-    items = zip(filled.view(count, 3, *size), known.reshape(count, *size), strict=True)
-    for index, (item, mask) in enumerate(items):
-        report(index * _TICKS_PER_IMAGE, total)
-        if not mask.all():
-            rows, columns = _around_holes(mask)
-            for share in _fill_(item[:, rows, columns], mask[rows, columns], rounds):
-                report(int((index + share) * _TICKS_PER_IMAGE), total)
-    report(total, total)
-    return filled
-
-
-@not_compiled
+@has_no_derivative
 @hosted
 def inpaint(
     image: Tensor,
@@ -112,8 +89,16 @@ def inpaint(
     if image.numel() and not known.any((-2, -1)).all():
         which = "an image of the batch" if image.ndim > 3 else "the image"
         raise ValueError(f"no pixel of {which} is known; known must be true at the pixels to keep")
-    filled = _filled(floats, known, rounds, progress or (lambda done, total: None))
-    if not image.is_floating_point():
-        return to_pixels(filled, image.dtype)
-    reason = "inpaint has no derivative; detach its input"
-    return without_derivative(image, filled.to(image.dtype), reason)
+
+    count, precision = image.shape[:-3].numel(), torch.promote_types(floats.dtype, torch.float32)
+    filled = floats.to(precision, copy=True, memory_format=torch.contiguous_format)
+    report, total = progress or (lambda done, total: None), max(count, 1) * _TICKS_PER_IMAGE
+    items = zip(filled.view(count, 3, *size), known.reshape(count, *size), strict=True)
+    for index, (item, mask) in enumerate(items):
+        report(index * _TICKS_PER_IMAGE, total)
+        if not mask.all():
+            rows, columns = _around_holes(mask)
+            for share in _fill_(item[:, rows, columns], mask[rows, columns], rounds):
+                report(int((index + share) * _TICKS_PER_IMAGE), total)
+    report(total, total)
+    return filled.to(image.dtype) if image.is_floating_point() else to_pixels(filled, image.dtype)

@@ -40,8 +40,7 @@ class MaxVolResult(Result):
         rank: The numerical rank of each matrix, ``(...)``.
         swaps: The number of swaps that were made for each matrix, ``(...)``.
         converged: Whether no coefficient has a modulus above 1 + eps, ``(...)``.
-        bound: The largest modulus of a coefficient, ``(...)``. It is None in a result that version
-            0.3.0 or an earlier one saved.
+        bound: The largest modulus of a coefficient, ``(...)``.
 
     >>> picked = tq.maxvol(tq.randn(2, 30, 4))
     >>> picked.rank, picked.converged
@@ -98,8 +97,7 @@ class RectMaxVolResult(Result):
         rank: The numerical rank of each matrix, ``(...)``.
         converged: Whether the coefficients of every unselected row have a norm of at most
             ``tau``, ``(...)``.
-        bound: The largest of those norms, ``(...)``, or 0 if every row is selected. It is None in
-            a result that version 0.3.0 or an earlier one saved.
+        bound: The largest of those norms, ``(...)``, or 0 if every row is selected.
 
     >>> picked = tq.rect_maxvol(tq.randn(2, 50, 3))
     >>> torch.equal(picked.count, (picked.rows >= 0).sum(-1))

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from .._arguments import integer, nonnegative
-from .._kernels.runtime.operators import without_autograd
-from .._kernels.runtime.refusals import without_derivative
-from .._kernels.runtime.tracing import not_compiled
 from .._results import Result
 from .._selection.inputs import Matrices, matrix_components
 from .._tensor import QuaternionTensor
 from .._tensor.masks import checked_mask
+from .._tensor.underivable import has_no_derivative
 from .alternating_least_squares import complete_matrices
 from .uniqueness import require_linked
 
@@ -47,7 +45,7 @@ class CompletionResult(Result):
         return (self.U * self.S[..., None, :]) @ self.Vh
 
 
-@not_compiled
+@has_no_derivative
 def complete(
     A: Tensor, known: Tensor, rank: int, *, rtol: float | None = None, max_iter: int = 500
 ) -> CompletionResult:
@@ -76,8 +74,7 @@ def complete(
     >>> bool(result.converged), torch.allclose(result.reconstruct(), A)
     (True, True)
     """
-    given = matrix_components(A)
-    components = given.detach()
+    components = matrix_components(A).detach()
     known = checked_mask(known, tuple(A.shape), components.device, "A")[..., None]
     entries = torch.where(known, components, 0.0)
     if not entries.isfinite().all():
@@ -89,11 +86,7 @@ def complete(
     a = matrices.values
     mask = known.reshape(*a.shape[:-1], 1) if known.numel() else torch.ones_like(a[..., :1])
     require_linked(mask[..., 0] != 0)
-    fit = without_autograd(complete_matrices)(a, mask.to(a.dtype), rank, tolerance, max_iter)
-    reason = "complete has no derivative; detach its input"
-    u, s, vh, *figures = (
-        without_derivative(given, x, reason) if x.is_floating_point() else x for x in fit
-    )
+    u, s, vh, *figures = complete_matrices(a, mask.to(a.dtype), rank, tolerance, max_iter)
     s = matrices.restore(s * matrices.scale[:, 0, 0])
     left, right = matrices.quaternions(u), matrices.quaternions(vh)
     return CompletionResult(left, s, right, *map(matrices.restore, figures))

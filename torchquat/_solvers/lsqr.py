@@ -80,7 +80,8 @@ def _triangle(method: str, A: Any, dtype: torch.dtype) -> tuple[Tensor | None, T
 
 def _maps(t: Any, A: Any, system: System, n: int) -> tuple[tuple[Map, Map] | None, Tensor]:
     """v → T v and v → Tᴴ v, and the items ``(b, 1, 1, 1)`` for which A T is well-conditioned."""
-    is_factored, bounds = isinstance(t, (str, Preconditioner)), False
+    is_factored = isinstance(t, (str, Preconditioner))
+    bounds: Tensor | bool = False
     if is_factored:
         t, bounds = _triangle(t, A, system.rhs.dtype) if isinstance(t, str) else (t.triangle, False)
     is_bounded = torch.as_tensor(bounds, device=system.rhs.device).expand(system.batch_shape)
@@ -120,7 +121,8 @@ def lsqr(
 
     A small gradient can hide a large error where A is ill-conditioned. So unless T bounds the
     condition number, the iteration goes on until the gradient is down to rounding. It hasn't
-    converged if x is so large that rounding leaves A x uncertain by 1%.
+    converged if x is so large that rounding leaves A x uncertain by 1%. Singular values at the
+    level of rounding count as zero, and so may those below a larger ``rtol`` that you give.
 
     The solution is differentiable with respect to b, to A, and to any tensor that A's functions
     use. The backward pass makes two more solves, and raises if any solve hasn't converged.

@@ -17,6 +17,8 @@ _SLACK = 8  # the columns' lengths come from one random vector, and are only thi
 _GOOD_CONDITION = 8  # of A T. A gradient that passes the test for A T may miss A's by this factor
 DEFAULT_RTOL = {torch.float32: 1e-6, torch.float64: 1e-12}
 _ROUNDING = 4  # times eps, and times the gradient of a random residual: the least that counts
+# A singular value below so many eps of A's columns is taken for the rounding of a zero.
+_NULL = {torch.float32: 16, torch.float64: 128}
 # The largest share of A x that may be uncertain in a solution that has converged.
 _UNCERTAINTY = 0.01
 
@@ -174,7 +176,7 @@ class Lsqr:
         """Where the search for a hidden error is over. A times ``step`` has the norm 1."""
         ends = passes & self._hides_nothing(gradient)
         if not self._is_bounded.all():
-            is_null = 2 * _ROUNDING * self._rounding(step) >= 1
+            is_null = _NULL[self.b.dtype] * self._rounding(step) >= 1
             seems_right = passes & ~is_null & self._seems_right(residual, gradient)
             fallback.offer(self.x, gradient, seems_right & ~self._is_bounded)
             # It has found nothing but a null space, or nothing in the steps that it had.

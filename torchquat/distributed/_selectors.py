@@ -18,7 +18,6 @@ from .._kernels.algebra.matrices import adjoint, real_diagonal_matrix
 from .._kernels.factor.bases import orthonormal_columns
 from .._kernels.factor.division import LUDivisor, inverse_of
 from .._kernels.factor.pivoting import pivot_all_rows, pivot_columns
-from .._kernels.runtime.operators import without_autograd
 from .._kernels.select.rect_maxvol import (
     Goal,
     append_row_,
@@ -38,6 +37,7 @@ from .._kernels.select.tall_maxvol import dominant_rows, tall_maxvol
 from .._selection.results import MaxVolResult, RectMaxVolResult
 from .._selection.tall import rect_goal, swap_budget
 from .._tensor import QuaternionTensor
+from .._tensor.underivable import has_no_derivative
 from ._shards import Shard
 
 
@@ -98,7 +98,7 @@ def _swap_until_dominant(shard: Shard, eps: float, max_swaps: int) -> _Dominant:
     return _Dominant(rows, coefficients, swaps[:, 0], worst[:, 0])
 
 
-@without_autograd
+@has_no_derivative
 def maxvol(
     shard: Tensor, *, eps: float = 0.05, max_swaps: int | None = None, group: Any = None
 ) -> MaxVolResult:
@@ -162,7 +162,7 @@ def _append_until_short(
     return rows, coefficients, longest[:, 0].clamp_min(0)
 
 
-@without_autograd
+@has_no_derivative
 def rect_maxvol(
     shard: Tensor,
     *,

@@ -9,18 +9,13 @@ from types import FrameType
 
 import torch
 
+from .._kernels.runtime.internals import is_unknown_to_torchvision
+
 set_class = vars(object)["__class__"].__set__
 
 
 def _refuse_torchvision(frame: FrameType | None, kind: type) -> None:
-    """Unless the calling transform says that it takes this class, as ``v2.Lambda`` does."""
-    is_torchvision = False
-    while frame and frame.f_globals.get("__name__", "").startswith("torchvision.transforms"):
-        taken = getattr(frame.f_locals.get("self"), "_transformed_types", ())
-        if any(each in kind.__mro__ for each in taken):
-            return
-        frame, is_torchvision = frame.f_back, True
-    if is_torchvision:
+    if is_unknown_to_torchvision(frame, kind):
         raise TypeError(
             "torchvision's transforms can't act on a CompressedImage; apply them to "
             "torchquat.decompress(compressed), or use its options crop=, size= and flip="

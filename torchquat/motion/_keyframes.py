@@ -12,11 +12,11 @@ from .._kernels.algebra.indices import take_filled_rows
 from .._kernels.algebra.scaling import divide_or_zero, norm
 from .._kernels.factor.bases import orthonormalize_rows
 from .._kernels.factor.pivoting import remove_span_
-from .._kernels.runtime.operators import without_autograd
 from .._results import Result
 from .._selection.inputs import Matrices, index_tensor
 from .._selection.tall import rect_maxvol
 from .._tensor import QuaternionTensor
+from .._tensor.underivable import has_no_derivative
 
 # The most frames over which a conversion smooths the jump from an added pose, or blends that pose.
 _LONGEST_SMOOTHING, _LONGEST_BLEND = 10, 30
@@ -111,7 +111,7 @@ def rest_pose_frames(positions: Tensor) -> int:
     return max(_frames_of_jump(steps), _frames_of_blend(poses, steps))
 
 
-@without_autograd
+@has_no_derivative
 def reconstruction_error(A: Tensor, rows: Any) -> Tensor:
     """Compute the relative error that is left when a matrix is rebuilt from some of its rows.
 
@@ -174,6 +174,7 @@ class Motion:
         return Keyframes(rows.sort().values, reconstruction_error(A, rows), self.rank)
 
 
+@has_no_derivative
 def keyframes(positions: Tensor, *, tau: float = 1.0, count: int | None = None) -> Keyframes:
     """Pick the frames of a clip whose movements best represent all the others.
 

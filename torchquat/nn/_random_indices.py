@@ -6,6 +6,7 @@ the user's under it. The second pass gets the same ticket, and draws from a copy
 """
 
 from collections import OrderedDict
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,7 +19,17 @@ from .._selection.registry import METHODS
 
 # Nothing tells when a graph is freed, so the latest are kept. A CPU generator's state is 5 kB.
 _MOST_STATES = 4096
-_states: OrderedDict[tuple[int, int], Tensor] = OrderedDict()
+
+
+@dataclass
+class _Draw:
+    generator: torch.Generator  # kept alive, so that no other one gets its id
+    state: Tensor
+    is_ambiguous: bool  # another draw has the same ticket, since the user has set the same seed
+    was_repeated: bool = False
+
+
+_states: OrderedDict[tuple[int, int], _Draw] = OrderedDict()
 
 
 def check_generator(generator: torch.Generator | None, method: str) -> torch.Generator | None:
@@ -50,16 +61,21 @@ def _for_this_pass(generator: torch.Generator) -> torch.Generator:
     if not (is_second_pass or _may_be_checkpointed()):
         return generator
     ticket = id(generator), int(torch.randint(2**62, (), device="cpu"))
-    if in_backward and ticket in _states:
-        if torch.equal(_states[ticket], generator.get_state()):
+    draw, state = _states.get(ticket), generator.get_state()
+    if in_backward and draw and not draw.is_ambiguous:
+        draw.was_repeated = True
+        if torch.equal(draw.state, state):
             return generator  # a global one: it was rewound, and must advance as it did before
-        return torch.Generator(generator.device).set_state(_states[ticket])
+        return torch.Generator(generator.device).set_state(draw.state)
     if is_second_pass:
+        _states.pop(ticket, None)
         raise RuntimeError(
             "CUR can't repeat its random indices in the backward pass: a checkpoint needs "
-            f"preserve_rng_state=True, and at most {_MOST_STATES} draws between its two passes"
+            f"preserve_rng_state=True, at most {_MOST_STATES} draws between its two passes, and "
+            "another global seed than any forward pass that has had no backward pass"
         )
-    _states[ticket] = generator.get_state()
+    is_waiting = draw is not None and not draw.was_repeated and not torch.equal(draw.state, state)
+    _states[ticket] = _Draw(generator, state, is_waiting)
     _states.move_to_end(ticket)
     if len(_states) > _MOST_STATES:
         _states.popitem(last=False)

@@ -48,16 +48,3 @@ def planes_AhB(a: Tensor, planes: Tensor) -> Tensor:
     """Aᴴ B, for a B that is kept as planes."""
     rows = torch.bmm(_left_factor(a, planes.shape[-3]), flatten_batch(planes).flatten(1, 2))
     return rows.view(*a.shape[:-3], a.shape[-2], 4, planes.shape[-1]).mT
-
-
-def pure_CUR(c: Tensor, u: Tensor, r: Tensor, out: Tensor) -> Tensor:
-    """The planes x, y, z of C U R, for the vector parts ``(b, m, k, 3)`` and ``(b, r, n, 3)``."""
-    (batch, k, count, _), n = u.shape, r.shape[2]
-    # Entry [k, v, (r, w)] is component v of U[k, r] times unit w.
-    by_unit = (u @ UNIT_PRODUCTS.like(u)[:, 1:].flatten(1)).view(batch, k, 3 * count, 4).mT
-    right = torch.bmm(by_unit.flatten(1, 2), r.mT.flatten(1, 2)).view(batch, k, 4, n)
-    # Entry [d, k, w] is component d of unit w times row k of U R.
-    table = UNIT_PRODUCTS.like(c)[1:, :, 1:].permute(2, 0, 1).reshape(1, 9, 4)
-    turned = torch.bmm(table.expand(batch * k, -1, -1), right.flatten(0, 1))
-    turned = turned.view(batch, k, 3, 3, n).transpose(1, 2).flatten(2, 3)
-    return torch.matmul(c.flatten(2)[:, None], turned, out=out)

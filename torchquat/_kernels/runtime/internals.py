@@ -255,6 +255,17 @@ def weight_given_to_l1_loss() -> Tensor | None:
     return next((weight for weight in weights if weight is not None), None)
 
 
+def is_unknown_to_torchvision(frame: FrameType | None, kind: type) -> bool:
+    """Whether ``frame`` is a transform's that doesn't take this class, as ``v2.Lambda`` does."""
+    is_torchvision = False
+    while frame and frame.f_globals.get("__name__", "").startswith("torchvision.transforms"):
+        taken = getattr(frame.f_locals.get("self"), "_transformed_types", ())
+        if any(each in kind.__mro__ for each in taken):
+            return False
+        frame, is_torchvision = frame.f_back, True
+    return is_torchvision
+
+
 def in_batch_norm_fusion() -> bool:
     """torch's fusions only read a batch norm's attributes, so nothing else tells the module."""
     fusions = torch.nn.utils.fuse_conv_bn_eval, torch.nn.utils.fuse_linear_bn_eval

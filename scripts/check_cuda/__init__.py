@@ -1,0 +1,1 @@
+"""The one command for a GPU: python -m scripts.check_cuda"""
