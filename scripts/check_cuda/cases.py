@@ -32,7 +32,7 @@ class Case(NamedTuple):
     warm_ups: int = 1
     capture: bool = False
     is_fused: bool = False
-    is_rival: bool = False
+    is_rival: bool = False  # it is only timed
     on_torch_too: bool = True
 
     def on_the_cpu(self) -> Tensor:
@@ -88,8 +88,7 @@ def _race(images: Tensor, rank: int, name: str) -> Iterator[Case]:
         # On the torch kernels MaxVol waits for the device.
         options = {"capture": True, "is_fused": True, "on_torch_too": method == "gram"}
         yield step(f"{name}, {method}: both passes from a CUDA graph", run, **options)
-    # They draw other random numbers on each device.
-    rival = functools.partial(step, tolerance=0.5, is_rival=True, on_torch_too=False)
+    rival = functools.partial(step, is_rival=True, on_torch_too=False)
     run = _stepping(functools.partial(_randomized_svd, rank=rank))
     yield rival(f"{name}, svd_lowrank(niter=0): both passes", run)
     run = _stepping(functools.partial(_cholesky_projection, rank=rank))

@@ -94,7 +94,7 @@ def _back_end(name: str) -> Iterator[None]:
             choice_for.cache_clear()
 
 
-def _measure(case: Case, expected: Tensor, device: torch.device, budget: float) -> Row:
+def _measure(case: Case, expected: Tensor | None, device: torch.device, budget: float) -> Row:
     input = case.input.to(device)
     run = case.prepare(case.run, input)
     for _ in range(case.warm_ups):  # the kernels compile, and check themselves
@@ -103,6 +103,8 @@ def _measure(case: Case, expected: Tensor, device: torch.device, budget: float) 
         captures = case.capture and input.is_cuda
         call = _replayed(run, input) if captures else functools.partial(run, input)
         found = case.summary(call(), input).cpu()
+    if expected is None:
+        return Row(_milliseconds(call, device, budget), "", "", "")
     difference = float(torch.linalg.norm(found - expected) / torch.linalg.norm(expected))
     tolerance = case.tolerance or torch.finfo(expected.dtype).eps ** 0.5 / 4
     fault = self_check.RECORD.failure or ("" if difference < tolerance else "it is too far off")
@@ -115,7 +117,7 @@ def _row(
     case: Case, expected: Callable[[], Tensor], device: torch.device, back_end: str, budget: float
 ) -> Row:
     try:
-        reference = expected()
+        reference = None if case.is_rival else expected()
         with _back_end(back_end):
             return _measure(case, reference, device, budget)
     except Exception as error:
