@@ -37,12 +37,13 @@ class CUR(v2.Transform):
     bounding boxes and labels pass through unchanged.
 
     It accepts PIL images, tensors ``(..., C, H, W)`` and gray tensors ``(H, W)``, and returns the
-    same kind. Integer pixels are clamped and rounded. Floating-point pixels aren't clamped.
+    same kind. Each image is clamped to its own least and greatest value, and integers are rounded.
     Like torchvision's own transforms, it raises ``TypeError`` on a ``CompressedImage``.
 
     Args:
         rank: The number of rows and of columns to keep. A pair ``(low, high)`` draws a rank for
-            each call from torch's global generator, with both ends included.
+            each call from torch's global generator, with both ends included. A rank above an
+            image's shorter side counts as that side.
         method: How the rows and columns are selected, as in ``torchquat.nn.CUR``.
         core: ``"projection"`` or ``"cross"``, as in ``torchquat.nn.CUR``.
         generator: The source of random indices, as in ``torchquat.nn.CUR``. In a ``DataLoader``
@@ -61,7 +62,7 @@ class CUR(v2.Transform):
         self,
         rank: int | Sequence[int],
         *,
-        method: str = "maxvol",
+        method: str = "auto",
         core: str = "projection",
         generator: torch.Generator | None = None,
     ) -> None:
@@ -71,7 +72,7 @@ class CUR(v2.Transform):
             raise ValueError(f"rank must be a number or a pair (low, high), not {rank!r}")
         layer = nn.CUR(ends[0], method=method, core=core, generator=generator)
         self.rank = layer.rank, integer(ends[1], "the high end of rank", layer.rank)
-        self.method, self.core, self.generator = method, core, generator
+        self.method, self.core, self.generator = layer.method, core, generator
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         """Choose the rank for one call. torchvision calls this once for all of a call's inputs."""
@@ -102,5 +103,11 @@ class CUR(v2.Transform):
 
 def _approximate(layer: nn.CUR, pixels: Tensor) -> Tensor:
     image = to_unit_range(pixels)
-    result = layer(image[None])[0] if image.ndim == 2 else layer(image)
+    channels = image[None] if image.ndim == 2 else image
+    layer.rank = max(1, min(layer.rank, *image.shape[-2:]))
+    # An overshoot would wrap around in a later conversion to uint8, or make a power NaN.
+    low, high = (
+        end(channels.detach(), (-3, -2, -1), keepdim=True) for end in (torch.amin, torch.amax)
+    )
+    result = layer(channels).clamp(low, high).view_as(image)
     return result if pixels.is_floating_point() else to_pixels(result, pixels.dtype)

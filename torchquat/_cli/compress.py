@@ -44,10 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--method",
-        choices=list(METHODS),
-        default="maxvol",
+        choices=["auto", *METHODS],
+        default="auto",
         metavar="NAME",
-        help=f"how to select the rows and columns: {', '.join(METHODS)} (default: maxvol)",
+        help=f"how to select the rows and columns: {', '.join(METHODS)}, or by default auto, "
+        "which is gram, or maxvol with the cross core",
     )
     parser.add_argument(
         "--core",

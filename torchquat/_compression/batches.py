@@ -17,7 +17,7 @@ from .._kernels.runtime.operators import flatten_batch, without_autograd
 from .._kernels.select.source import Source
 from .._kernels.skeleton.cores import skeleton
 from .._kernels.skeleton.images import approximate, kept_heights
-from .._selection.registry import Chooser, find_method
+from .._selection.registry import Chooser, find_method, method_for_pictures
 from ..io import CompressedImage
 from .cores import fitted_core, in_units, suits_float32
 from .pixels import as_stored, clamp_, in_own_units, quaternions, stored_dtype, units_of
@@ -174,6 +174,7 @@ def compress_batch(
     *batch, _, height, width = images.shape
     why = f"the shorter side of the images, which are {height}×{width}"
     rank = integer(rank, "rank", 1, min(height, width), why)
+    method = method_for_pictures(method, core, bool(options))
     choose, count = find_method(method).with_options(**options), images.shape[:-3].numel()
     images = images if count else images.new_zeros(1, *images.shape[-3:])  # which gives the shapes
     is_own = torch.cat([*map(in_own_units, _portions(images))])

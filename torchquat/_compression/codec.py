@@ -17,7 +17,7 @@ from .._kernels.runtime.hosting import hosted, is_hosted
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.refusals import without_derivative
 from .._kernels.select.source import Source
-from .._selection.registry import find_method
+from .._selection.registry import find_method, method_for_pictures
 from .._tensor import QuaternionTensor
 from ..io import CompressedImage
 from ..io._notices import notify
@@ -80,7 +80,8 @@ class Compressor:
         restore: Callable[[CompressedImage], Tensor] | None = None,
     ) -> None:
         self._image, self._core = image.detach(), choice(core, "core", CORES)
-        self._method, self._choose = method, find_method(method).with_options(**options)
+        self._method = method_for_pictures(method, core, bool(options))
+        self._choose = find_method(self._method).with_options(**options)
         self._progress = progress
         self._restore = restore or (decompress if image.is_floating_point() else restore_pixels)
         is_own = in_own_units(batch := self._image[None])
@@ -182,7 +183,7 @@ def compress(
     rank: int | None = None,
     *,
     psnr: float | None = None,
-    method: str = "maxvol",
+    method: str = "auto",
     core: str = "projection",
     **options: Any,
 ) -> CompressedImage:
@@ -203,7 +204,8 @@ def compress(
             can't, you get a ``ValueError``. The peak is 1, or for an image in its own units the
             range of its values. It works only for one picture ``(C, H, W)``, because the images of
             a batch share one rank.
-        method: How to select the rows and columns, as in ``cur``.
+        method: How to select the rows and columns, as in ``cur``. ``"auto"`` is ``"gram"``, or
+            ``"maxvol"`` with the cross core or with options.
         core: The kind of core, as in ``cur``.
         **options: The options of the selection method.
 

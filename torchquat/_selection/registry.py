@@ -57,6 +57,13 @@ def method(name: str, *, fixed_work: bool = False, square: bool = True) -> Calla
     return register
 
 
+def method_for_pictures(name: str, core: str, has_options: bool) -> str:
+    """Resolve "auto". The cross core needs MaxVol, and so do its options, such as ``swaps``."""
+    if choice(name, "method", ("auto", *METHODS)) != "auto":
+        return name
+    return "maxvol" if core == "cross" or has_options else "gram"
+
+
 def find_method(name: str) -> Method:
     return METHODS[choice(name, "method", METHODS)]
 

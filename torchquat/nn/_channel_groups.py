@@ -20,7 +20,7 @@ def _layout(channels: int) -> tuple[int, int, int, int]:
 
 
 def to_planes(pixels: Tensor) -> Tensor:
-    """``(..., C, H, W)`` as a contiguous ``(b, 3 or 4, H, W)``, in at least float32."""
+    """``(..., C, H, W)`` as a contiguous ``(b, 3 or 4, H, W)``."""
     *batch, channels, height, width = pixels.shape
     count, before, zeros, after = _layout(channels)
     if zeros:
@@ -28,7 +28,7 @@ def to_planes(pixels: Tensor) -> Tensor:
         pixels = torch.cat((whole, pixels.new_zeros((*batch, zeros, height, width)), rest), -3)
     if pixels.ndim != 4 or channels > 4:
         pixels = pixels.reshape(-1, count, height, width)
-    return (pixels.float() if pixels.itemsize < 4 else pixels).contiguous()
+    return pixels.contiguous()
 
 
 def from_planes(planes: Tensor, shape: torch.Size) -> Tensor:

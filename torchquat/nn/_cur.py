@@ -8,10 +8,10 @@ from torch import Tensor
 from .._arguments import choice, integer
 from .._cur.result import CORES
 from .._kernels.algebra.scaling import finite_scale
-from .._kernels.skeleton.images import cur_of_planes
+from .._kernels.skeleton.images import cur_of_planes, widened
 from .._selection.images import indices_of_images
 from .._selection.inputs import under_autocast
-from .._selection.registry import METHODS
+from .._selection.registry import METHODS, method_for_pictures
 from .._selection.results import Selection
 from .._tensor import QuaternionTensor
 from ._channel_groups import from_planes, index_batch, to_planes
@@ -41,9 +41,11 @@ class CUR(Leaf):
     computes in float32 or float64. Under autocast, half-precision input gives float32 output.
 
     Args:
-        rank: The number of rows and of columns to keep, at most the image's shorter side.
+        rank: The number of rows and of columns to keep, at most the image's shorter side. You
+            may assign to the attribute ``rank`` between steps.
         method: How they are selected: any method of ``torchquat.select`` except ``"rect_maxvol"``.
-            For photographs, ``"gram"`` gives a better picture than the default.
+            ``"auto"`` is ``"gram"``, or ``"maxvol"`` with the cross core or with ``swaps``. The
+            attribute ``method`` holds the one that runs.
         core: ``"projection"`` or ``"cross"``, as in ``torchquat.cur``.
         swaps: A fixed number of steps in which MaxVol may swap a row or a column. By default it
             swaps until no swap improves the selection. With a fixed number the layer never waits
@@ -67,20 +69,24 @@ class CUR(Leaf):
         self,
         rank: int,
         *,
-        method: str = "maxvol",
+        method: str = "auto",
         core: str = "projection",
         swaps: int | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.rank = integer(rank, "rank", 1)
+        self.rank = rank
         self.core = choice(core, "core", CORES)
         self.swaps = None if swaps is None else integer(swaps, "swaps", 0)
         usable = [
             name for name, m in METHODS.items() if m.square and (swaps is None or m.fixed_work)
         ]
+        method = method_for_pictures(method, core, swaps is not None)
         self.method = choice(method, "method" if swaps is None else "with swaps=, method", usable)
         self.generator = check_generator(generator, self.method)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, integer(value, "rank", 1) if name == "rank" else value)
 
     def extra_repr(self) -> str:
         """Return the options that are shown when the layer is printed."""
@@ -127,7 +133,7 @@ class CUR(Leaf):
         if isinstance(images, torch.fx.Proxy):  # a tracer sees only the calls of the layer itself
             return images.tracer.create_proxy("call_method", "select", (self, images), {})
         pixels = self._channels_first(images)
-        planes = to_planes(pixels).detach()
+        planes = widened(to_planes(pixels).detach())
         return _selection(pixels, *self._choose(planes, finite_scale(planes)))
 
     def _choose(self, planes: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,7 +158,7 @@ class CUR(Leaf):
         """
         pixels = self._channels_first(images)
         planes = to_planes(pixels)
-        values = planes.detach()
+        values = widened(planes.detach())
         scale = finite_scale(values)
         if indices is None:
             rows, cols = self._choose(values, scale)
@@ -160,7 +166,9 @@ class CUR(Leaf):
             scale, rows, cols = given_indices(
                 indices, index_batch(pixels), self.rank, values, scale
             )
-        output = from_planes(cur_of_planes(planes, scale, rows, cols, self.core), pixels.shape)
+        output = from_planes(
+            cur_of_planes(planes, values, scale, rows, cols, self.core), pixels.shape
+        )
         if not under_autocast(planes):
             output = output.to(pixels.dtype)
         if isinstance(images, QuaternionTensor):

@@ -10,13 +10,16 @@ from ..._kernels.factor.division import LUDivisor
 from ..._kernels.factor.pivoting import OVERSAMPLING
 from ..._kernels.select.coefficients import Precision
 from ..._kernels.select.exchange import DAMPING
-from ..._kernels.select.gram import EXPLAINED, LEAST_GROUP
+from ..._kernels.select.gram import DETAIL, EXPLAINED, NARROW, fold_width, group_size
 from ..._kernels.select.rect_maxvol import Goal, RectSelection
 from ..._kernels.select.safeguard import PIVOT_SWAPS
 from ..._kernels.select.schedule import DEFAULT_EPS, Schedule
 from ..._kernels.select.tall_maxvol import TallSelection
 from .library import LARGEST_COUNT, call, kernel
 from .memory import empty, flags, integers
+
+# A drawing isn't folded, and a line that is one pixel wide must compete with most others at once.
+_GROUP_OF_A_DRAWING = 1024
 
 
 @kernel
@@ -109,7 +112,8 @@ def select_by_residual(
 
 @kernel
 def select_by_gram(entries: Tensor, scale: Tensor | None, rank: int) -> tuple[Tensor, Tensor]:
-    options = LEAST_GROUP, EXPLAINED, _swap_rule(DEFAULT_EPS, PIVOT_SWAPS)
+    sizes = NARROW, fold_width(rank), group_size(rank), _GROUP_OF_A_DRAWING
+    options = struct.pack("5qd", *sizes, EXPLAINED, DETAIL), _swap_rule(DEFAULT_EPS, PIVOT_SWAPS)
     return _select("select_by_gram", entries, scale, rank, *options)
 
 

@@ -1,4 +1,4 @@
-"""The method "gram" in five launches, none of which reads the device."""
+"""The method "gram" in five launches, none of which reads the device. It needs no groups."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.factor.pivoting import OVERSAMPLING
-from ..._kernels.select.gram import EXPLAINED, count_groups
+from ..._kernels.select.gram import DETAIL, EXPLAINED, NARROW, fold_width
 from ..._kernels.select.source import Source
 from .algebra import sketch_rows
 from .launching import Panels, blocks, fits_one_program, launch, negligible
@@ -32,9 +32,8 @@ def _try_selection(select: Kernel, like: Tensor) -> Iterator[Tensor]:
 
 @kernel(_try_selection)
 def select_by_gram(entries: Tensor, scale: Tensor | None, rank: int) -> Any:
-    batch, m, n, _ = entries.shape
-    is_whole = count_groups(m, n) == count_groups(n, m) == 1
-    if not (is_whole and fits_one_program(rank, m, n) and is_addressable(entries)):
+    batch, m, n, count = entries.shape
+    if not (fits_one_program(rank, m, n) and is_addressable(entries)):
         return NotImplemented
     a, sides, limits = Matrix(entries, scale), 2 * batch, torch.finfo(entries.dtype)
     sizes = [blocks(size, _SQUARE) * _SQUARE for size in (m, n)]
@@ -43,8 +42,13 @@ def select_by_gram(entries: Tensor, scale: Tensor | None, rank: int) -> Any:
     shares, diagonals = (entries.new_empty(sides, length) for _ in range(2))
     grams = entries.new_empty(batch, 2 * sum(size * size for size in sizes))
     tiny = {"NEGLIGIBLE": negligible(entries)}
-    launch("gram.longest_rows", sides, entries, a, picks, shares, batch, rank, length, **tiny)
-    given: tuple[Any, ...] = a, picks, shares, grams, diagonals, batch, rank, length
+    widths = [x * count if x <= NARROW else min(x, fold_width(rank)) for x in (n, m)]
+    folds = [
+        Matrix(entries.new_empty(batch, *shape, 1)) for shape in zip((m, n), widths, strict=True)
+    ]
+    given: tuple[Any, ...] = a, *folds, picks, shares, batch, rank, length
+    launch("gram.fold", sides, entries, *given, NARROW=NARROW, DETAIL=DETAIL, **tiny)
+    given = a, *folds, picks, shares, grams, diagonals, batch, rank, length
     launch("gram.gram_tiles", sides * (length // _SQUARE) ** 2, entries, *given, SQUARE=_SQUARE)
     sketches = [adjoint(sketch_rows(x, rank + OVERSAMPLING)) for x in (adjoint(a), a)]
     panels = Panels(entries, sides, length, rank + OVERSAMPLING)

@@ -3,19 +3,26 @@
 Read as real vectors, the rows of A have the Gram matrix G = Re(A Aᴴ). Let M be that of what the
 picked rows leave unexplained. Picking row j then lowers the squared error by ‖M[:, j]‖² / M[j, j].
 The columns are picked in the same way, on their own.
+
+A wide matrix is first *folded* into a few real columns, and a long one is searched in groups. So
+the work is linear in the number of entries.
 """
 
 import torch
 from torch import Tensor
 
 from ..algebra.indices import complete, take_rows
+from ..algebra.matrices import adjoint
 from ..algebra.scaling import divide_or_zero
+from ..algebra.sketch import uniform
 from ..runtime.backends import replaceable
 from .safeguard import or_pivots
 from .source import Source
 
-# Up to so many rows, or twice the columns, have one Gram matrix. More are taken in groups.
-LEAST_GROUP = 512
+# Up to so many columns, folding would save little.
+NARROW = 128
+# The weight of a fold's random part. Without it, colours of equal brightness would look alike.
+DETAIL = 0.25
 # A row of which less than so many roundings of its squared length are left counts as explained.
 EXPLAINED = 256
 
@@ -70,14 +77,34 @@ def _best_rows(a: Tensor, count: int) -> Tensor:
     return complete(torch.cat((first, *map(gram.exchange, greedy)), 1), a.shape[1])
 
 
-def count_groups(rows: int, columns: int) -> int:
-    return -(-rows // max(LEAST_GROUP, 2 * columns))
+def fold_width(count: int) -> int:
+    return max(NARROW, 8 * count)
+
+
+def group_size(count: int) -> int:
+    return max(512, 4 * count)
+
+
+def _folded(a: Tensor, width: int) -> Tensor:
+    """``(b, m, width, 1)``. Each column sums a run of neighbouring ones, over all components.
+
+    The weights are level, plus random signs whose mean over the run's vector parts is removed.
+    """
+    n = a.shape[2]
+    ends = torch.arange(width + 1, device=a.device)[:, None] * n // width
+    places = ends[:-1] + torch.arange(-(-n // width), device=a.device)
+    is_inside, places = (places < ends[1:])[..., None], places.clamp_max(n - 1)
+    signs = (uniform(n, 4, a) - 0.5).sign()[places] * is_inside * DETAIL
+    counts = 3 * is_inside.sum(1, keepdim=True).to(a.dtype)
+    level = counts.rsqrt() - signs[..., 1:].sum((1, 2), keepdim=True) / counts
+    return a[:, :, places].mul_((signs + level) * is_inside).sum((3, 4))[..., None]
 
 
 def _rows_by_gram(a: Tensor, count: int) -> Tensor:
     """Each group is spread over the whole matrix, and competes with the best rows so far."""
     batch, m, n, _ = a.shape
-    groups = count_groups(m, n)
+    a = a if n <= NARROW else _folded(a, min(n, fold_width(count)))
+    groups = -(-m // group_size(count))
     best = a.new_empty(batch, 0, dtype=torch.int64)
     for start in range(groups):
         group = torch.arange(start, m, groups, device=a.device).expand(batch, -1)
@@ -90,4 +117,4 @@ def _rows_by_gram(a: Tensor, count: int) -> Tensor:
 def select_by_gram(entries: Tensor, scale: Tensor | None, rank: int) -> tuple[Tensor, Tensor]:
     a = Source(entries, scale).matrices()
     # G takes a row and its quaternion multiple for independent, and may waste picks on them.
-    return or_pivots(a, _rows_by_gram(a, rank), _rows_by_gram(a.transpose(1, 2), rank))
+    return or_pivots(a, _rows_by_gram(a, rank), _rows_by_gram(adjoint(a), rank))

@@ -139,12 +139,24 @@ def approximation_gradient(
     return torch.where(unchanged[:, None, None, None], grad, result)
 
 
+def widened(planes: Tensor) -> Tensor:
+    return planes.float() if planes.itemsize < 4 else planes
+
+
 class _Approximation(torch.autograd.Function):
+    """It keeps the planes in their own dtype, and widens them again in the backward pass."""
+
     @staticmethod
     def forward(
-        ctx: Any, planes: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core: str
+        ctx: Any,
+        planes: Tensor,
+        values: Tensor,
+        scale: Tensor,
+        rows: Tensor,
+        cols: Tensor,
+        core: str,
     ) -> Tensor:
-        output, kept, unchanged = approximate(planes, scale, rows, cols, core, True)
+        output, kept, unchanged = approximate(values, scale, rows, cols, core, True)
         ctx.save_for_backward(planes, scale, rows, cols, kept, unchanged)
         ctx.core = core
         return output
@@ -156,21 +168,23 @@ class _Approximation(torch.autograd.Function):
         if is_tracked(planes, grad):  # this pass is itself differentiated, or mapped
             again = torch.is_grad_enabled()
             with torch.enable_grad():
-                output, _, _ = _by_formula(planes, scale, rows, cols, ctx.core)
+                output, _, _ = _by_formula(widened(planes), scale, rows, cols, ctx.core)
             (result,) = torch.autograd.grad(output, planes, grad, create_graph=again)
         else:
             result = approximation_gradient(
-                grad, planes, scale, rows, cols, ctx.core, kept, unchanged
-            )
-        return result, None, None, None, None
+                grad, widened(planes), scale, rows, cols, ctx.core, kept, unchanged
+            ).to(planes.dtype)
+        return result, None, None, None, None, None
 
 
-def cur_of_planes(planes: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core: str) -> Tensor:
+def cur_of_planes(
+    planes: Tensor, values: Tensor, scale: Tensor, rows: Tensor, cols: Tensor, core: str
+) -> Tensor:
+    """``values`` are the planes, detached and ``widened``."""
     if is_transformed():
-        return _by_formula(planes, scale, rows, cols, core)[0]
+        return _by_formula(widened(planes), scale, rows, cols, core)[0]
     if not is_tracked(planes):
-        return approximate(planes, scale, rows, cols, core, False)[0]
+        return approximate(values, scale, rows, cols, core, False)[0]
     # The cross core lets its input be changed in place afterwards, as in x += layer(x).
-    return _Approximation.apply(
-        planes.clone() if core == "cross" else planes, scale, rows, cols, core
-    )
+    saved = planes.clone() if core == "cross" else planes
+    return _Approximation.apply(saved, values, scale, rows, cols, core)

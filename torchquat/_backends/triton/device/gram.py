@@ -1,8 +1,8 @@
 """The method "gram", as in ``select.gram``.
 
 A *side* is the rows of one matrix, or those of its adjoint; side s belongs to item s // 2. Each
-has ``rank`` picks, ``length`` shares and diagonal entries, and two halves for its Gram matrix,
-which is padded to whole squares.
+has a real matrix, which is its fold or its own numbers. It also has ``rank`` picks, ``length``
+shares and diagonal entries, and two halves for its Gram matrix, which is padded to whole squares.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,10 @@ import triton.language as tl
 
 from ..layout import PackedMatrix
 from . import entry
-from .memory import Lookup, View, adjoint, either, load, load_components, view
+from .memory import Lookup, View, adjoint, either, load, load_components, store_components, view
 from .panels import cropped, panel_of, read_seats, seat_row, seat_rows, write
 from .pivots import end_list, pivot_rows
+from .products import centred_hash
 from .quaternions import scaled
 from .scores import Best, argmax, no_best, running_best
 
@@ -23,6 +24,44 @@ from .scores import Best, argmax, no_best, running_best
 def _side(matrices: PackedMatrix, side: tl.tensor) -> View:
     a = view(matrices, side // 2)
     return either(side % 2 == 0, a, adjoint(a))
+
+
+@triton.jit
+def _of_side(for_rows: PackedMatrix, for_columns: PackedMatrix, side: tl.tensor) -> View:
+    return either(side % 2 == 0, view(for_rows, side // 2), view(for_columns, side // 2))
+
+
+@triton.jit
+def _sign(j: tl.tensor, component: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    return tl.where(centred_hash(4 * j + component, DTYPE) > 0, 1, -1).to(DTYPE)
+
+
+@triton.jit
+def _fold(a: View, x: View, NARROW: tl.constexpr, DETAIL: tl.constexpr) -> None:
+    """Fill the real X. For a narrow A, each run is one number."""
+    DTYPE: tl.constexpr = a.real_factor.dtype
+    is_narrow, count = a.columns <= NARROW, 4 - a.first_component
+    for left in range(0, x.columns, 32):
+        t = left + tl.arange(0, 32)[None, :]
+        begin = tl.where(is_narrow, t // count, t * a.columns // x.columns)
+        length = tl.where(is_narrow, 1, (t + 1) * a.columns // x.columns - begin)
+        longest, signs = tl.max(length), tl.full(t.shape, 0, DTYPE)
+        for step in range(3 * longest):
+            signs += tl.where(step // 3 < length, _sign(begin + step // 3, 1 + step % 3, DTYPE), 0)
+        numbers = (3 * length).to(DTYPE)
+        level = 1 / tl.sqrt(numbers) - DETAIL * signs / numbers
+        for top in range(0, a.rows, 64):
+            i = top + tl.arange(0, 64)[:, None]
+            total = tl.full((64, 32), 0, DTYPE)
+            for step in range(count * longest):
+                j, component = begin + step // count, a.first_component + step % count
+                weight = level + DETAIL * _sign(j, component, DTYPE)
+                weight = tl.where(is_narrow, (t % count == step).to(DTYPE), weight)
+                total += load_components(a, i, j, component) * tl.where(
+                    j < begin + length, weight, 0
+                )
+            store_components(x, i, t, 3, total)
+    tl.debug_barrier()
 
 
 @triton.jit
@@ -41,28 +80,32 @@ def _gram_of(grams: tl.tensor, a: View, side: tl.tensor, SQUARE: tl.constexpr) -
 
 @triton.jit
 def _inner_products(a: View, i: tl.tensor, others: tl.tensor) -> tl.tensor:
-    """Of rows ``i`` and ``others``, as real vectors."""
+    """Of rows ``i`` and ``others`` of a real matrix."""
     total = tl.full((i.shape[0], 64), 0, a.real_factor.dtype)
-    for component in range(a.first_component, 4):
-        for left in range(0, a.columns, 64):
-            j = left + tl.arange(0, 64)[None, :]
-            total += load_components(a, i, j, component) * load_components(a, others, j, component)
+    for left in range(0, a.columns, 64):
+        j = left + tl.arange(0, 64)[None, :]
+        total += load_components(a, i, j, 3) * load_components(a, others, j, 3)
     return tl.sum(total, 1, keep_dims=True)
 
 
 @entry
-def longest_rows(
+def fold(
     matrices: PackedMatrix,
+    row_folds: PackedMatrix,
+    column_folds: PackedMatrix,
     picks: tl.tensor,
     shares: tl.tensor,
     batch: tl.int32,
     rank: tl.int32,
     length: tl.int32,
+    NARROW: tl.constexpr,
+    DETAIL: tl.constexpr,
     NEGLIGIBLE: tl.constexpr,
 ) -> None:
-    """Pick the longest row of each side, and store how much of it each row holds."""
+    """Fold each side, pick its longest row, and store how much of that each row holds."""
     side = tl.program_id(0).to(tl.int64)
-    a, lane = _side(matrices, side), tl.arange(0, 64)[:, None]
+    a, lane = _of_side(row_folds, column_folds, side), tl.arange(0, 64)[:, None]
+    _fold(_side(matrices, side), a, NARROW, DETAIL)
     best = no_best(tl.full(lane.shape, 0, a.real_factor.dtype))
     for top in range(0, a.rows, 64):
         best = running_best(best, _inner_products(a, top + lane, top + lane), top + lane)
@@ -78,6 +121,8 @@ def longest_rows(
 @entry
 def gram_tiles(
     matrices: PackedMatrix,
+    row_folds: PackedMatrix,
+    column_folds: PackedMatrix,
     picks: tl.tensor,
     shares: tl.tensor,
     grams: tl.tensor,
@@ -91,21 +136,20 @@ def gram_tiles(
     program, across = tl.program_id(0), length // SQUARE
     side = (program // (across * across)).to(tl.int64)
     top, left = program // across % across * SQUARE, program % across * SQUARE
-    a = _side(matrices, side)
-    gram, size = _gram_of(grams, a, side, SQUARE)
+    a = _of_side(row_folds, column_folds, side)
+    gram, size = _gram_of(grams, _side(matrices, side), side, SQUARE)
     if (top < size) & (left < size):
         i, j = top + tl.arange(0, SQUARE)[:, None], left + tl.arange(0, SQUARE)[None, :]
         longest, line = tl.load(_list_of(picks, side, batch, rank)).to(tl.int32), side * length
         of_i, of_j = tl.load(shares + line + i), tl.load(shares + line + j)
         total = tl.full((SQUARE, SQUARE), 0, of_i.dtype)
-        for component in range(a.first_component, 4):
-            for start in range(0, a.columns, 16):
-                p = start + tl.arange(0, 16)
-                x = load_components(a, i, p[None, :], component)
-                x -= of_i * load_components(a, longest, p[None, :], component)
-                y = load_components(a, j, p[:, None], component)
-                y -= of_j * load_components(a, longest, p[:, None], component)
-                total = tl.dot(x, y, total, input_precision="ieee", out_dtype=total.dtype)
+        for start in range(0, a.columns, 16):
+            p = start + tl.arange(0, 16)
+            x = load_components(a, i, p[None, :], 3)
+            x -= of_i * load_components(a, longest, p[None, :], 3)
+            y = load_components(a, j, p[:, None], 3)
+            y -= of_j * load_components(a, longest, p[:, None], 3)
+            total = tl.dot(x, y, total, input_precision="ieee", out_dtype=total.dtype)
         tl.store(gram + (i * size + j), total)
         tl.store(diagonals + line + i + 0 * j, total, i == j)
 
@@ -225,7 +269,7 @@ def pick_rows(
         taken = tl.where(best.score > 0, best.place, -1)
         tl.store(picks + slot, taken)
         seat_row(room, taken, slot)
-    sketch = either(side % 2 == 0, view(row_sketches, side // 2), view(column_sketches, side // 2))
+    sketch = _of_side(row_sketches, column_sketches, side)
     panel = cropped(room, sketch.rows, sketch.columns)
     for top in range(0, panel.height, ROWS):
         i, weights = top + panel.i, tl.where(read_seats(panel, top) >= 0, PREFERENCE, 1)

@@ -95,7 +95,7 @@ def multiply(
 
 
 @triton.jit
-def _centred_hash(position: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+def centred_hash(position: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
     """``algebra.sketch.uniform``, less one half."""
     x = (position + 1).to(tl.uint32) * 0x21F0AAAD
     x = (x ^ (x >> 15)) * 0x735A2D97
@@ -113,7 +113,7 @@ def sketch_rows(
     total = tl.full((ROWS, WIDTH), 0, matrices.data.dtype.element_ty)
     for start in range(0, a.rows, 16):
         p = start + tl.arange(0, 16)
-        weights = _centred_hash(i * a.rows + p[None, :], total.dtype)
+        weights = centred_hash(i * a.rows + p[None, :], total.dtype)
         weights = tl.where(a.rows == out.rows, (i == p[None, :]).to(total.dtype), weights)
         rows = load_components(a, p[:, None], j, component)
         total += tl.dot(weights, rows, input_precision="ieee", out_dtype=total.dtype)

@@ -142,12 +142,14 @@ TORCHQUAT_EXPORT Status select_by_residual(const Caller& caller, const Array& en
 
 TORCHQUAT_EXPORT Status select_by_gram(const Caller& caller, const Array& entries,
                                        const Array& scales, const Array& rows, const Array& columns,
-                                       Index oversampling, Index least_group, Index explained,
+                                       Index oversampling, const GramRule& rule,
                                        const SwapRule& pivot_swaps) {
   return select_in_source(caller, entries, scales, rows, columns, [&](auto a, Index rank) {
-    const auto share = explained * epsilon<decltype(a.factor)>;
-    const Selection found{rows_by_gram(a, rank, least_group, share),
-                          rows_by_gram(a.adjoint(), rank, least_group, share)};
+    const bool has_thin_lines = std::max(a.rows, a.columns) > rule.narrow && is_drawing(a);
+    Selection found;
+    for_items(2, rank * (a.rows + a.columns), [&](Index side) {
+      found[side] = rows_by_gram(side ? a.adjoint() : a, rank, rule, has_thin_lines);
+    });
     if (has_regular_core(a, found, rank)) return found;
     return or_pivots(a, found, rank, oversampling, pivot_swaps);
   });

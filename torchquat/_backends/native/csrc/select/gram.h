@@ -2,6 +2,7 @@
 #pragma once
 
 #include "algebra/real_gram.h"
+#include "select/fold.h"
 #include "select/safeguard.h"
 
 namespace torchquat {
@@ -147,20 +148,43 @@ Indices best_rows_by_gram(Panel<T> x, bool is_pure, Index count, T explained) {
   return rows;
 }
 
+// The constants of select/gram.py.
+struct GramRule {
+  Index narrow, width, group, group_of_a_drawing, explained;
+  double detail;
+};
+
 // Each group is spread over the whole matrix, and competes with the best rows so far.
 template <class T>
-Indices rows_by_gram(Strided<T> a, Index count, Index least_group, T explained) {
-  const Index groups = divide_up(a.rows, std::max(least_group, 2 * a.columns));
+Indices rows_by_groups(Panel<T> x, bool is_pure, Index count, Index group, T explained) {
+  const Index groups = divide_up(x.rows, group);
+  if (groups == 1) return best_rows_by_gram(x, is_pure, count, explained);
   Indices best;
   for (Index start = 0; start < groups; ++start) {
     Indices pool = best;
-    for (Index i = start; i < a.rows; i += groups) pool.push_back(i);
-    OwnedPanel<T> x(pool.size(), a.columns);
-    groups > 1 ? read_rows(a, pool, x) : read(a, x);
-    best = best_rows_by_gram(x, a.is_pure(), count, explained);
+    for (Index i = start; i < x.rows; i += groups) pool.push_back(i);
+    const OwnedPanel<T> part(pool.size(), x.columns);
+    for_each(part.blocks(), 4 * x.columns, [&](Index b) {
+      part.block_range(b, b + 1).clear();
+      for (Index i = b * lanes<T>; i < std::min(part.rows, (b + 1) * lanes<T>); ++i) {
+        for (Index j = 0; j < x.columns; ++j) part.set(i, j, x.get(pool[i], j));
+      }
+    });
+    best = best_rows_by_gram<T>(part, is_pure, count, explained);
     for (Index& row : best) row = pool[row];
   }
   return best;
+}
+
+template <class T>
+Indices rows_by_gram(Strided<T> a, Index count, const GramRule& rule, bool is_drawing) {
+  const T explained = rule.explained * epsilon<T>;
+  if (is_drawing || a.columns <= rule.narrow) {
+    const Index group = is_drawing ? std::max(rule.group, rule.group_of_a_drawing) : rule.group;
+    return rows_by_groups<T>(read(a), a.is_pure(), count, group, explained);
+  }
+  const Fold<T> fold(a.columns, std::min(a.columns, rule.width), T(rule.detail));
+  return rows_by_groups<T>(folded(a, fold), false, count, rule.group, explained);
 }
 
 // If so, the rows and columns are independent over the quaternions too, and none was wasted.
