@@ -41,7 +41,7 @@ def with_cur(model: nn.Module, rank: int) -> nn.Module:
     The layer has no parameters and comes last in its stage, so the state dict keeps its keys.
     """
     model = copy.deepcopy(model)
-    model.layer1.append(tq.nn.CUR(rank, method="gram"))
+    model.layer1.append(tq.nn.CUR(rank))
     return model
 
 

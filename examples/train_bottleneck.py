@@ -101,6 +101,7 @@ def report(models: dict[str, nn.Module], device: torch.device, path: Path) -> No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rank", type=int, default=6)
+    parser.add_argument("--pooling", action="store_true", help="use 2× pooling in place of CUR")
     parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--picture", type=Path, default=Path("output/bottleneck.png"))
@@ -113,7 +114,8 @@ def main() -> None:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
 
     torch.manual_seed(0)
-    bottleneck = tq.nn.CUR(arguments.rank)
+    pooling = nn.Sequential(nn.AvgPool2d(2), nn.Upsample(scale_factor=2, mode="bilinear"))
+    bottleneck = pooling if arguments.pooling else tq.nn.CUR(arguments.rank)
     trained = {
         "a network after it": nn.Sequential(bottleneck, Refine(), Refine()),
         "a network on both sides": nn.Sequential(Refine(), bottleneck, Refine()),

@@ -91,7 +91,9 @@ def save_model(folder: Path) -> None:
 def save_programs(folder: Path) -> None:
     for name, (core, swaps, dtype) in PROGRAMS.items():
         images = torch.rand(1, 3, 5, 6, dtype=dtype)
-        program = torch.export.export(tq.nn.CUR(2, core=core, swaps=swaps), (images,))
+        program = torch.export.export(
+            tq.nn.CUR(2, method="maxvol", core=core, swaps=swaps), (images,)
+        )
         for node in program.graph.nodes:
             node.meta.pop("stack_trace", None)  # it holds the paths of the saving machine
         torch.export.save(program, folder / f"{name}.pt2")

@@ -90,7 +90,9 @@ def test_an_exported_program_is_the_layer(release, name):
     core, swaps, dtype = PROGRAMS[name]
     images = torch.rand(1, 3, 5, 6, dtype=dtype)
     program = torch.export.load(release / f"{name}.pt2").module()
-    torch.testing.assert_close(program(images), tq.nn.CUR(2, core=core, swaps=swaps)(images))
+    torch.testing.assert_close(
+        program(images), tq.nn.CUR(2, method="maxvol", core=core, swaps=swaps)(images)
+    )
 
 
 @every_release

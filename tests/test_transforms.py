@@ -8,12 +8,13 @@ import torchquat as tq
 from tests.samples import photograph
 
 PIXELS = photograph(step=16)
+LOW, HIGH = (PIXELS / 255).aminmax()
 
 
 def test_every_kind_of_image_gets_the_layers_result():
     transform, expected = tq.transforms.CUR(5), tq.nn.CUR(5)(PIXELS / 255)
-    rounded = (expected.clamp(0, 1) * 255).round().byte()
-    assert torch.equal(transform(PIXELS / 255), expected)
+    rounded = (expected.clamp(LOW, HIGH) * 255).round().byte()
+    assert torch.equal(transform(PIXELS / 255), expected.clamp(LOW, HIGH))
     assert torch.equal(transform(PIXELS), rounded)
     assert torch.equal(pil_to_tensor(transform(to_pil_image(PIXELS))), rounded)
     for kind, pixels in ((tv_tensors.Image, PIXELS), (tv_tensors.Video, PIXELS[None])):
@@ -46,12 +47,11 @@ class Transformed(torch.utils.data.Dataset):
         return 30
 
     def __getitem__(self, index):
-        return self.transform(torch.rand(4, 8, 8, dtype=torch.float64))
+        return self.transform.make_params([])["rank"]
 
 
 def test_random_ranks_cover_the_range_in_workers():
-    images = torch.cat(list(torch.utils.data.DataLoader(Transformed(), 5, num_workers=2)))
-    ranks = torch.linalg.matrix_rank(tq.QuaternionTensor(images.movedim(1, -1)), rtol=1e-10)
+    ranks = torch.cat(list(torch.utils.data.DataLoader(Transformed(), 5, num_workers=2)))
     assert set(ranks.tolist()) == {2, 3, 4}
 
 
@@ -66,6 +66,7 @@ def test_a_gray_image_gets_a_real_cur(shape):
     indices = tq.nn.CUR(5).select(gray[None])
     C, R = gray[:, indices.cols], gray[indices.rows]
     expected = C @ torch.linalg.pinv(C) @ gray @ torch.linalg.pinv(R) @ R
+    expected = expected.clamp(*gray.aminmax())
     torch.testing.assert_close(tq.transforms.CUR(5)(gray.expand(shape)), expected.expand(shape))
 
 
@@ -85,3 +86,16 @@ class Drawn(Transformed):
 def test_a_generator_never_repeats_across_workers_and_epochs(workers):
     loader = torch.utils.data.DataLoader(Drawn(), sampler=range(4), num_workers=workers)
     assert len(torch.cat([*loader, *loader]).unique(dim=0)) == 8
+
+
+def test_each_image_stays_within_its_own_values():
+    images = torch.stack((PIXELS / 255, PIXELS / 50 - 2, PIXELS / 1000 + 0.4))
+    assert tq.nn.CUR(4)(images)[0].min() < 0
+    for image, found in zip(images, tq.transforms.CUR(4)(images), strict=True):
+        torch.testing.assert_close(found, tq.nn.CUR(4)(image).clamp(*image.aminmax()))
+        assert image.min() <= found.min() and found.max() <= image.max()
+
+
+def test_a_rank_above_the_side_counts_as_the_side():
+    transform, small = tq.transforms.CUR((6, 50)), PIXELS[:, :6, :9]
+    assert all(torch.equal(transform(small), small) for _ in range(5))

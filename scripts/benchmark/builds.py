@@ -34,12 +34,12 @@ def main() -> None:
         first = seconds(call)
         return statistics.median([seconds(call) for _ in range(int(TURN / first))] or [first])
 
-    def race(ours: Callable[[], Any], *_: Any) -> tuple[float, ...]:
-        times = [[turn(ours, folder) for folder in folders] for _ in range(ROUNDS)]
+    def on_both(call: Callable[[], Any]) -> tuple[float, ...]:
+        times = [[turn(call, folder) for folder in folders] for _ in range(ROUNDS)]
         return tuple(map(statistics.median, zip(*times, strict=True)))
 
     images = data.photographs(arguments.images)
-    with mock.patch.object(rows, "race", race):
+    with mock.patch.object(rows, "race", lambda ours, *_: [*map(on_both, ours)]):
         found = [row for name in arguments.only for row in CASES[name](images)]
     ratios = [row.theirs / row.ours for row in found]
     table = [(row.work, row.ours * 1e3, row.theirs * 1e3, row.theirs / row.ours) for row in found]

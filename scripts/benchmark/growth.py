@@ -34,14 +34,20 @@ def _tall() -> Iterator[tuple[object, ...]]:
 
 
 def _layer(images: list[Tensor]) -> Iterator[tuple[object, ...]]:
-    for count in (32, 320):
-        batch = crops(images, count, 64).requires_grad_()
+    batches = [(crops(images, count, 64), 16) for count in (32, 320)]
+    for batch, rank in (*batches, *((mosaic(images, n, n)[None], 50) for n in (900, 2846))):
 
-        def step(batch: Tensor = batch) -> None:
-            tq.nn.CUR(16)(batch).square().sum().backward()
+        def step(batch: Tensor = batch, rank: int = rank) -> None:
+            tq.nn.CUR(rank)(batch.detach().requires_grad_()).square().sum().backward()
 
         _, peak = with_peak_memory(step)
-        yield "layer, both passes, rank 16", f"{count}×3×64×64", seconds(step), round(peak), ""
+        yield (
+            f"layer, both passes, rank {rank}",
+            "×".join(map(str, batch.shape)),
+            seconds(step),
+            round(peak),
+            "",
+        )
 
 
 def _gradients() -> Iterator[tuple[object, ...]]:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 import torchquat as tq
 from scripts.benchmark.layer_steps import both_passes, lowrank
-from scripts.benchmark.rows import Row, compare, error, require
-from scripts.data import crops
+from scripts.benchmark.rows import Entrant, Row, compare, compare_all, error, require
+from scripts.data import crops, mosaic
 
 
-def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) -> Row:
+def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) -> Entrant:
     module = tq.nn.CUR(rank, **options)
     indices = module.select(batch)
 
@@ -26,28 +26,39 @@ def _layer(batch: Tensor, rank: int, rival: str, target: float, **options: Any) 
         beside = f", theirs {psnr(theirs[0])}" if rival == "svd_lowrank" else ""
         return f"gradient error {gradient:.0e}; PSNR {psnr(ours[0])} dB{beside}"
 
-    phi = tq.to_complex(tq.from_rgb(batch))
-    rivals = {
-        "SVD of Φ, forward": lambda: torch.linalg.svd(phi, full_matrices=False),
-        "svd_lowrank": both_passes(lambda x: lowrank(x, rank), batch),
-    }
     settings = "".join(f", {name}={value!r}" for name, value in options.items())
     work = f"layer, both passes, {'×'.join(map(str, batch.shape))}, rank {rank}{settings}"
-    return compare(work, rival, target, both_passes(module, batch), rivals[rival], check)
+    return Entrant(work, target, both_passes(module, batch), check)
+
+
+def _beside_lowrank(batch: Tensor, rank: int) -> list[Row]:
+    variants = [
+        {},
+        *({"method": name} for name in ("maxvol", "grid", "residual")),
+        {"core": "cross"},
+    ]
+    entrants = [
+        _layer(batch, rank, "svd_lowrank", 0.7 if each.get("method") == "residual" else 2, **each)
+        for each in variants
+    ]
+    return compare_all(entrants, "svd_lowrank", both_passes(lambda x: lowrank(x, rank), batch))
+
+
+def _beside_svd(batch: Tensor, rank: int, target: float) -> list[Row]:
+    phi, rival = tq.to_complex(tq.from_rgb(batch)), "SVD of Φ, forward"
+    entrant = _layer(batch, rank, rival, target)
+    return compare_all([entrant], rival, lambda: torch.linalg.svd(phi, full_matrices=False))
 
 
 def layer(images: list[Tensor]) -> Iterator[Row]:
-    for batch, rank, over_svd, over_lowrank, for_residual in (
-        (crops(images, 32, 64), 16, 8, 3, 1),
-        (crops(images, 16, 224), 32, 12, 1.6, 0.7),
-    ):
-        yield _layer(batch, rank, "SVD of Φ, forward", over_svd)
-        yield _layer(batch, rank, "svd_lowrank", over_lowrank)
-        yield _layer(batch, rank, "svd_lowrank", over_lowrank, swaps=0)
-        yield _layer(batch, rank, "svd_lowrank", over_lowrank, core="cross")
-        yield _layer(batch, rank, "svd_lowrank", over_lowrank, method="gram")
-        yield _layer(batch, rank, "svd_lowrank", over_lowrank, method="grid")
-        yield _layer(batch, rank, "svd_lowrank", for_residual, method="residual")
+    small, middle = crops(images, 32, 64), crops(images, 16, 224)
+    yield from _beside_lowrank(small, 16)
+    yield from _beside_lowrank(middle, 32)
+    yield from _beside_lowrank(crops([mosaic(images, 1024, 1536)], 4, 512), 50)
+    for size in ((1536, 1536), (2160, 3840)):
+        yield from _beside_lowrank(mosaic(images, *size)[None], 50)
+    yield from _beside_svd(small, 16, 8)
+    yield from _beside_svd(middle, 32, 12)
 
 
 def _beside_the_layer(batch: Tensor, rank: int) -> Iterator[Row]:

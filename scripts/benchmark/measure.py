@@ -6,7 +6,7 @@ import gc
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +31,10 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> tuple[float, float]:
-    """Median seconds of each. They take turns, so that a busy spell of the machine hits both.
+def race(
+    ours: Sequence[Callable[[], Any]], theirs: Callable[[], Any], rounds: int
+) -> list[tuple[float, float]]:
+    """For each of ours, its median seconds and the rival's. All take turns on the machine.
 
     The rival gets all threads or one, whichever is faster: its own pools may fight for the cores.
     """
@@ -46,10 +48,10 @@ def race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> tup
             return statistics.median([first, *(seconds(call) for _ in range(repeats))])
 
     most = torch.get_num_threads()
-    entrants = [(ours, most), *((theirs, threads) for threads in {most, 1})]
+    entrants = [*((call, most) for call in ours), *((theirs, threads) for threads in {most, 1})]
     times = [[turn(*entrant) for entrant in entrants] for _ in range(rounds)]
-    our_time, *their_times = map(statistics.median, zip(*times, strict=True))
-    return our_time, min(their_times)
+    medians = [*map(statistics.median, zip(*times, strict=True))]
+    return [(own, min(medians[len(ours) :])) for own in medians[: len(ours)]]
 
 
 def _status_megabytes(field: str) -> float:

@@ -30,6 +30,29 @@ def error(found: Tensor, expected: Tensor) -> float:
     return (torch.linalg.norm(found - expected) / torch.linalg.norm(expected)).item()
 
 
+class Entrant(NamedTuple):
+    work: str
+    target: float
+    call: Callable[[], Any]
+    check: Callable[[Any, Any], str]
+
+
+def compare_all(
+    entrants: list[Entrant], beside: str, theirs: Callable[[], Any], rounds: int = 3
+) -> list[Row]:
+    """In one race, so that all speed-ups refer to the same time of the rival."""
+    expected, their_peak = with_peak_memory(theirs)
+    notes = []
+    for entrant in entrants:
+        result, peak = with_peak_memory(entrant.call)
+        notes.append((entrant.check(result, expected), (peak, their_peak)))
+        del result
+    del expected
+    times = race([entrant.call for entrant in entrants], theirs, rounds)
+    rows = zip(entrants, times, notes, strict=True)
+    return [Row(each.work, beside, *pair, each.target, *note) for each, pair, note in rows]
+
+
 def compare(
     work: str,
     beside: str,
@@ -39,10 +62,7 @@ def compare(
     check: Callable[[Any, Any], str],
     rounds: int = 3,
 ) -> Row:
-    results, megabytes = zip(with_peak_memory(ours), with_peak_memory(theirs), strict=True)
-    verdict = check(*results)
-    del results
-    return Row(work, beside, *race(ours, theirs, rounds), target, verdict, megabytes)
+    return compare_all([Entrant(work, target, ours, check)], beside, theirs, rounds)[0]
 
 
 def both_passes(

@@ -27,7 +27,7 @@ BACK_ENDS = [
 
 def use_every_operator():
     A, images = tq.randn(2, 5, 5, requires_grad=True), torch.rand(2, 3, 9, 8, requires_grad=True)
-    for options in ({}, {"method": "gram"}, {"core": "cross", "swaps": 2}):
+    for options in ({}, {"method": "maxvol"}, {"core": "cross", "swaps": 2}):
         tq.nn.CUR(2, **options)(images).sum().backward()
     for name in ("qr", "lu_factor", "svd", "eigh", "eig", "matrix_exp"):
         getattr(torch.linalg, name)(A)

@@ -4,7 +4,7 @@ import torch
 
 import torchquat as tq
 from tests.reference import distance, phi
-from tests.samples import DEVICES, awkward_images, photograph
+from tests.samples import DEVICES, ROOT, awkward_images, photograph
 
 both_cores = pytest.mark.parametrize("core", ["projection", "cross"])
 
@@ -29,7 +29,7 @@ def output_and_gradient(layer, images):
 @pytest.mark.parametrize("device", DEVICES)
 def test_each_image_gets_its_own_cur(core, device):
     images = photos().double().to(device)
-    output, indices = tq.nn.CUR(5, core=core)(images, return_indices=True)
+    output, indices = tq.nn.CUR(5, method="maxvol", core=core)(images, return_indices=True)
     for A, found, rows, cols in zip(
         tq.from_rgb(images), output, indices.rows, indices.cols, strict=True
     ):
@@ -86,7 +86,7 @@ def test_shapes_layouts_and_quaternions():
     last = layer(images.contiguous(memory_format=torch.channels_last))
     assert last.is_contiguous(memory_format=torch.channels_last) and torch.equal(last, expected)
     A = tq.randn(2, 9, 7)
-    assert torch.allclose(layer(A), tq.cur(A, 4).reconstruct(), atol=1e-5)
+    assert torch.allclose(layer(A), tq.cur(A, 4, method="gram").reconstruct(), atol=1e-5)
     assert torch.equal(layer(A.components.movedim(-1, 1)), layer(A).components.movedim(-1, 1))
     assert [part.shape for part in output_and_gradient(layer, images[:0])] == [(0, 3, 20, 28)] * 2
     layer(images.requires_grad_()).relu_().sum().backward()
@@ -95,7 +95,14 @@ def test_shapes_layouts_and_quaternions():
 @both_cores
 @pytest.mark.parametrize(
     "options",
-    [{}, {"swaps": 0}, {"swaps": 6}, {"method": "sketch"}, {"method": "residual"}],
+    [
+        {},
+        {"method": "maxvol"},
+        {"swaps": 0},
+        {"swaps": 6},
+        {"method": "sketch"},
+        {"method": "residual"},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("rank", [3, 4, 12, 24])
@@ -169,3 +176,42 @@ def test_each_fixed_swap_raises_the_volume_up_to_a_dominant_core():
         volumes.append(np.linalg.slogdet(phi(check.core)).logabsdet)
     assert (np.diff(volumes, axis=0) >= 0).all() and (volumes[1] > volumes[0]).any()
     assert check.converged.all()
+
+
+@pytest.mark.parametrize(
+    ("options", "method"), [({}, "gram"), ({"core": "cross"}, "maxvol"), ({"swaps": 0}, "maxvol")]
+)
+def test_the_default_method_suits_the_options(options, method):
+    images, layer = photos(), tq.nn.CUR(2, **options)
+    assert layer.method == tq.compress(images, 2, **options).method == method
+    assert tq.compress(images[0], 2, **options).method == method
+    assert torch.equal(layer(images), tq.nn.CUR(2, method=method, **options)(images))
+
+
+def test_a_pickled_layer_keeps_its_method():
+    stored = torch.load(ROOT / "tests/fixtures/d817f10/model.pt", weights_only=False)["model"]
+    assert {each.method for each in stored.modules() if isinstance(each, tq.nn.CUR)} == {"maxvol"}
+
+
+def test_the_rank_can_be_assigned_between_steps():
+    torch.compiler.reset()
+    layer, images = tq.nn.CUR(2), photos()
+    compiled = torch.compile(layer, backend="eager", fullgraph=True)
+    for rank in (2, np.int64(5), 3):
+        layer.rank = rank
+        assert type(layer.rank) is int and torch.equal(compiled(images), tq.nn.CUR(rank)(images))
+    for rank, error in ((0, ValueError), (-1, ValueError), (2.5, TypeError), (None, TypeError)):
+        with pytest.raises(error, match="rank"):
+            layer.rank = rank
+    assert layer.rank == 3
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_is_saved_as_it_is(dtype):
+    layer, images, saved = tq.nn.CUR(2), photos().to(dtype).requires_grad_(), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
+        output = layer(images)
+    assert [x.data_ptr() for x in saved if x.shape == images.shape] == [images.data_ptr()]
+    wide = images.detach().float().requires_grad_()
+    expected = torch.autograd.grad(layer(wide), wide, wide)[0]
+    assert torch.equal(torch.autograd.grad(output, images, images)[0], expected.to(dtype))

@@ -8,6 +8,7 @@ import torchquat as tq
 from tests.backend_choice import every_backend, using
 from tests.backends.cases import LAYOUTS, every_dtype
 from tests.samples import photograph, randn
+from torchquat._kernels.algebra.sketch import uniform
 
 
 def rows_by_least_squares(x, count):
@@ -95,11 +96,81 @@ def _pictures():
 
 
 @every_backend
-def test_it_beats_the_default(backend):
+def test_it_beats_maxvol(backend):
     with using(backend):
         for name, picture in _pictures().items():
             for rank in (4, 16):
                 assert error_of(picture, rank, "gram") < error_of(picture, rank, "maxvol"), name
+
+
+def folded(image, width):
+    """The rows of ``(c, m, n)``, each as so many weighted sums of a run of its columns."""
+    count, _, n = image.shape
+    signs = 0.25 * np.sign(uniform(n, 4, image).numpy() - 0.5)
+    runs = [slice(t * n // width, (t + 1) * n // width) for t in range(width)]
+    weights = [signs[run] - signs[run, 1:].mean() + signs[run, 1:].size ** -0.5 for run in runs]
+    pairs = zip(runs, weights, strict=True)
+    return np.stack(
+        [np.einsum("cmj,jc->m", image[:, :, run], w[:, -count:]) for run, w in pairs], 1
+    )
+
+
+def wide_image(channels, width):
+    image = photograph(step=1)[:, ::20, :width].double() / 255
+    return torch.cat((image[:1].flip(1), image))[-channels:]
+
+
+@every_backend
+@every_dtype
+@pytest.mark.parametrize(("channels", "width"), [(3, 129), (4, 200), (3, 500)])
+def test_a_wide_image_is_searched_in_its_fold(backend, dtype, channels, width):
+    image = wide_image(channels, width)
+    expected = rows_by_least_squares(folded(image, 128), 4)
+    with using(backend):
+        for layout in LAYOUTS:
+            laid_out = layout(image.to(dtype).movedim(0, -1)[None]).movedim(-1, 1)
+            assert tq.nn.CUR(4).select(laid_out).rows[0].tolist() == expected
+
+
+def adjacent_features(noisy):
+    """Rank 6. In one run of a fold lie three lines each way, on a ground of rank one or none."""
+    image = torch.zeros(3, 400, 420, dtype=torch.float64)
+    image[2] = noisy * torch.rand(400, 1).double() * torch.rand(420)
+    image[:, 201:204] += torch.rand(3, 3, 420)
+    image[:, :, 100 : 103 - noisy] += torch.rand(3, 400, 3 - noisy)
+    return image
+
+
+@every_backend
+@every_dtype
+@pytest.mark.parametrize("noisy", [False, True])
+def test_features_in_adjacent_lines_come_back_exactly(backend, dtype, noisy):
+    image = adjacent_features(noisy).to(dtype)
+    with using(backend):
+        for rank in (6, 9):
+            error = (tq.nn.CUR(rank)(image) - image).abs().max()
+            assert error <= 300 * torch.finfo(dtype).eps
+
+
+@every_backend
+def test_large_pictures_beat_maxvol_too(backend):
+    photo = photograph(step=2) / 255
+    for picture in (
+        photo,
+        photo - photo.mean(0) + 0.5,
+        torch.cat((photo, photo.mT, photo.flip(1)), 1),
+    ):
+        with using(backend):
+            assert error_of(picture, 12, "gram") < 0.95 * error_of(picture, 12, "maxvol")
+
+
+def test_a_drawing_keeps_its_lead_on_the_native_kernels():
+    drawing = torch.ones(3, 300, 700)
+    for line, (top, left, length) in enumerate(torch.randint(20, 280, (24, 3)).tolist()):
+        height, width = (1, 2 * length) if line % 2 else (length, 1)
+        drawing[:, top : top + height, 2 * left : 2 * left + width] = 0
+    with using("native"):
+        assert error_of(drawing, 20, "gram") < 0.7 * error_of(drawing, 20, "maxvol")
 
 
 @every_backend

@@ -8,7 +8,13 @@ from tests.backends.cases import every_dtype
 from tests.hard import FAMILIES, lifted, roundings_off
 from tests.interpreter import interpreted
 from tests.samples import awkward_images, photograph
-from tests.selection.test_gram import rows_by_least_squares, strong_and_faint_blocks
+from tests.selection.test_gram import (
+    adjacent_features,
+    folded,
+    rows_by_least_squares,
+    strong_and_faint_blocks,
+    wide_image,
+)
 
 pytestmark = pytest.mark.triton
 
@@ -60,3 +66,18 @@ def test_the_hard_matrices():
         picked = tq.select(A, 6, method="gram")
     for found, expected in zip(tq.nn.CUR(6)(A, picked), A, strict=True):
         assert roundings_off(found, expected) < 200
+
+
+@pytest.mark.parametrize(("channels", "width"), [(3, 129), (4, 300)])
+def test_a_wide_image_is_searched_in_its_fold(channels, width):
+    image = wide_image(channels, width)
+    with interpreted():
+        picked = tq.nn.CUR(3).select(image.float())
+    assert sorted(picked.rows.tolist()) == sorted(rows_by_least_squares(folded(image, 128), 3))
+
+
+def test_features_in_adjacent_lines_come_back_exactly():
+    image = adjacent_features(True)[:, 190:210, :300].float()
+    with interpreted(watched=False):
+        picked = tq.nn.CUR(6).select(image)
+    assert (tq.nn.CUR(6)(image, picked) - image).abs().max() < 1e-4

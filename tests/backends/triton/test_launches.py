@@ -59,7 +59,7 @@ def picks_the_first(name, programs, args, options):
         args[1].fill_(1)
 
 
-@pytest.mark.parametrize("options", [{}, {"core": "cross"}, {"method": "gram"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"core": "cross"}, {"method": "maxvol"}], ids=str)
 @pytest.mark.parametrize(("shape", "rank"), [((32, 3, 64, 64), 16), ((16, 3, 224, 224), 32)])
 def test_a_step_of_the_layer(shape, rank, options, monkeypatch):
     layer, images = tq.nn.CUR(rank, **options), torch.rand(shape, requires_grad=True)

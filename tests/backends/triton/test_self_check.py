@@ -84,7 +84,7 @@ def test_sizes_beyond_the_limits_go_to_torch(monkeypatch):
         monkeypatch.delitem(self_check.TRITON.kernels, name)
     image = torch.rand(3, 2, launching.MAX_LENGTH + 1, dtype=torch.float32, requires_grad=True)
     with on_triton(fails_to_compile) as record:
-        tq.nn.CUR(2)(image).sum().backward()
+        tq.nn.CUR(2, method="maxvol")(image).sum().backward()
         assert tq.maxvol(randn(66, launching.MAX_COLUMNS + 1)).converged
     assert record.failure is None
 

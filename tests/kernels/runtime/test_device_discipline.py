@@ -140,7 +140,9 @@ def test_with_swaps_the_profiler_sees_no_host_read_and_no_loop_over_the_batch(me
 @pytest.mark.parametrize("rank", [1, 6, 20])
 def test_otherwise_one_flag_is_read_per_swap_for_the_whole_batch(rank):
     swaps = tq.greedy_maxvol(tq.from_rgb(photos(1)), rank).swaps.item()
-    counts = [record(lambda n=n: step(tq.nn.CUR(rank), photos(n))).counts for n in (2, 7)]
+    counts = [
+        record(lambda n=n: step(tq.nn.CUR(rank, method="maxvol"), photos(n))).counts for n in (2, 7)
+    ]
     assert counts[0] == counts[1]
     # Up to two more find that nothing is left to do.
     assert 0 < sum(counts[0][name] for name in UNSOUND - LU) <= swaps + 2

@@ -27,10 +27,10 @@ def test_a_lasting_tensor_is_made_by_another_thread():
 @pytest.mark.parametrize(
     ("options", "unsafe"),
     [
-        ({}, ["select_in_images"]),
+        ({"method": "maxvol"}, ["select_in_images"]),
         ({"method": "leverage"}, ["select_in_images"]),
         ({"swaps": 3}, []),
-        ({"method": "gram"}, []),
+        ({}, []),
         ({"method": "grid"}, []),
     ],
 )

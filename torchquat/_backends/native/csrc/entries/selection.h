@@ -146,11 +146,13 @@ TORCHQUAT_EXPORT Status select_by_gram(const Caller& caller, const Array& entrie
                                        const SwapRule& pivot_swaps) {
   return select_in_source(caller, entries, scales, rows, columns, [&](auto a, Index rank) {
     const bool has_thin_lines = std::max(a.rows, a.columns) > rule.narrow && is_drawing(a);
-    Selection found;
+    GramPicks picks[2];
     for_items(2, rank * (a.rows + a.columns), [&](Index side) {
-      found[side] = rows_by_gram(side ? a.adjoint() : a, rank, rule, has_thin_lines);
+      picks[side] = rows_by_gram(side ? a.adjoint() : a, rank, rule, has_thin_lines);
     });
-    if (has_regular_core(a, found, rank)) return found;
+    const Selection found{picks[0].rows, picks[1].rows};
+    const bool is_nearly_exact = picks[0].is_nearly_exact || picks[1].is_nearly_exact;
+    if (!is_nearly_exact && has_regular_core(a, found, rank)) return found;
     return or_pivots(a, found, rank, oversampling, pivot_swaps);
   });
 }

@@ -17,7 +17,8 @@ struct Fold {
       const Index begin = t * columns / width, end = (t + 1) * columns / width;
       T total = 0;
       for (Index j = begin; j < end; ++j) {
-        for (int c = 0; c < 4; ++c) weights[j][c] = centred_hash<T>(4 * j + c) > 0 ? detail : -detail;
+        for (int c = 0; c < 4; ++c)
+          weights[j][c] = centred_hash<T>(4 * j + c) > 0 ? detail : -detail;
         total += weights[j].x + weights[j].y + weights[j].z;
         targets[j] = t;
       }

@@ -45,6 +45,16 @@ class SweptGram {
     return take_best();
   }
 
+  // The sum of the squares that the picked rows leave.
+  T unexplained() const {
+    Vector<T> total{};
+    for (Index b = 0; b < matrix_.blocks; ++b) {
+      const Vector<T> u = pending_[0].u.block(b);
+      total += (diagonal_.block(b) - u * pending_[0].factor * u) * weights_.block(b);
+    }
+    return lane_sum(total);
+  }
+
  private:
   // The matrix has yet to lose `factor` u uᵀ. An exchange makes two of these, and only one pass.
   struct Update {
@@ -133,19 +143,25 @@ void project_out(Panel<T> x, Index row, T squared_length) {
   });
 }
 
-// Fewer than `count` where they explain all others. Overwrites `x`.
+struct GramPicks {
+  Indices rows;  // fewer than were asked for, if they explain all others
+  // Then many picks gain alike, and rounding may have chosen ones that are nearly dependent.
+  bool is_nearly_exact = false;
+};
+
+// Overwrites `x`.
 template <class T>
-Indices best_rows_by_gram(Panel<T> x, bool is_pure, Index count, T explained) {
+GramPicks best_rows_by_gram(Panel<T> x, bool is_pure, Index count, T explained) {
   // Squaring would lose faint detail beside the mean brightness, so the longest row goes first.
   const Scores<T> lengths = squared_lengths(x);
   Indices rows{lengths.best()};
-  if (count == 1 || !(lengths.get(rows[0]) > negligible<T>)) return rows;
+  if (count == 1 || !(lengths.get(rows[0]) > negligible<T>)) return {rows};
   project_out(x, rows[0], lengths.get(rows[0]));
   SweptGram<T> gram(x, is_pure, rows[0], explained);
   for (Index slot = 1; slot < count; ++slot) rows.push_back(gram.take_best());
   for (Index slot = 1; slot < count; ++slot) rows[slot] = gram.exchange(rows[slot]);
   rows.erase(std::remove(rows.begin(), rows.end(), -1), rows.end());
-  return rows;
+  return {rows, gram.unexplained() < T(1e-6) * lengths.sum()};
 }
 
 // The constants of select/gram.py.
@@ -156,12 +172,12 @@ struct GramRule {
 
 // Each group is spread over the whole matrix, and competes with the best rows so far.
 template <class T>
-Indices rows_by_groups(Panel<T> x, bool is_pure, Index count, Index group, T explained) {
+GramPicks rows_by_groups(Panel<T> x, bool is_pure, Index count, Index group, T explained) {
   const Index groups = divide_up(x.rows, group);
   if (groups == 1) return best_rows_by_gram(x, is_pure, count, explained);
-  Indices best;
+  GramPicks best;
   for (Index start = 0; start < groups; ++start) {
-    Indices pool = best;
+    Indices pool = best.rows;
     for (Index i = start; i < x.rows; i += groups) pool.push_back(i);
     const OwnedPanel<T> part(pool.size(), x.columns);
     for_each(part.blocks(), 4 * x.columns, [&](Index b) {
@@ -171,13 +187,13 @@ Indices rows_by_groups(Panel<T> x, bool is_pure, Index count, Index group, T exp
       }
     });
     best = best_rows_by_gram<T>(part, is_pure, count, explained);
-    for (Index& row : best) row = pool[row];
+    for (Index& row : best.rows) row = pool[row];
   }
   return best;
 }
 
 template <class T>
-Indices rows_by_gram(Strided<T> a, Index count, const GramRule& rule, bool is_drawing) {
+GramPicks rows_by_gram(Strided<T> a, Index count, const GramRule& rule, bool is_drawing) {
   const T explained = rule.explained * epsilon<T>;
   if (is_drawing || a.columns <= rule.narrow) {
     const Index group = is_drawing ? std::max(rule.group, rule.group_of_a_drawing) : rule.group;
