@@ -93,6 +93,32 @@ def test_functions_of_repeated_eigenvalues(values, function, dtype):
     assert_gradient(of_eigh(function), tq.from_numpy(with_eigenvalues(values)), dtype)
 
 
+@pytest.mark.parametrize(
+    "values", [torch.logspace(1.5, -4, 24).tolist(), [30, 9, 3]], ids=["a photograph's", "low rank"]
+)
+def test_whitening_data_whose_small_eigenvalues_cluster(values):
+    """The loss reaches them faintly, and the function's slope differs from one to the next."""
+
+    def whitened(A):
+        L, V = linalg.eigh(A @ A.mH)
+        return (V / (L + 1)) @ V.mH @ A
+
+    A, G = spectrum(values, 24, 24).requires_grad_(), randn(24, 24, seed=7)
+    (expected,) = torch.autograd.grad(linalg.solve(A @ A.mH + eye(24), A), A, G)
+    (found,) = torch.autograd.grad(whitened(A.float()), A, G.float())
+    assert (found - expected).norm() <= 2e-3 * expected.norm()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_loss_within_the_span_of_a_matrix_of_low_rank(dtype):
+    small = torch.rand(1, 3, 8, 8, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    smooth = torch.nn.functional.interpolate(small, size=64, mode="bicubic")[0]
+    a = tq.from_rgb(smooth).components.clone().requires_grad_()
+    rebuilt = of_svd(OF_SINGULAR_VALUES["product"])(Q(a))
+    (gradient,) = torch.autograd.grad(rebuilt.components.square().sum(), a)
+    assert (gradient - 2 * a).norm() <= 100 * torch.finfo(dtype).eps * a.norm()
+
+
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_the_limit_does_not_depend_on_the_scale(scale):
     A, G = (REPEATED["tall"].float() * scale).requires_grad_(), randn(8, 5).float()

@@ -17,6 +17,8 @@ from ..algebra.scaling import divide_or_zero
 
 # The share of the gradient's size by which an entry may be off before it is refused.
 _USELESS = 0.02
+# The share by which α may differ within a cluster whose values are close, but not equal.
+_MOST_DRIFT = 0.1
 
 
 def gaps(values: Tensor) -> Tensor:
@@ -40,6 +42,10 @@ def is_small(distances: Tensor, values: Tensor) -> Tensor:
     """Elsewhere a quotient is accurate, whatever its numerator is."""
     size = values.abs().amax(-1, keepdim=True)[..., None]
     return distances.abs() <= 4 * torch.finfo(values.dtype).eps ** 0.6 * size
+
+
+def _both(holds: Tensor) -> Tensor:
+    return holds[..., None] & holds[..., None, :]
 
 
 class Quotients(NamedTuple):
@@ -75,8 +81,8 @@ class Repeats:
             is_infinite & ~is_inaccurate,
         )
 
-    def _fit(self, cluster: Tensor, moduli: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
-        """For each value: α, and whether the gradient determines it."""
+    def _fit(self, cluster: Tensor, moduli: Tensor, diagonal: Tensor) -> tuple[Tensor, ...]:
+        """For each value: α, and whether the gradient determines it closely, and roughly."""
         tolerance, noise, g = self._tolerance, 16 * self._eps, self._g
         is_own = torch.eye(g.shape[-1], dtype=torch.bool, device=g.device)
 
@@ -86,7 +92,7 @@ class Repeats:
         d = divide_or_zero(diagonal, self._unit)
         g_size, d_size, weight = (length(x[..., None, :]) for x in (g, d, self._weights))
         alpha = divide_or_zero(((g * d)[..., None, :] * (cluster | is_own)).sum(-1), d_size**2)
-        fits = length(g[..., None, :] - alpha[..., None] * d[..., None, :]) <= tolerance * g_size
+        misfit = length(g[..., None, :] - alpha[..., None] * d[..., None, :])
         is_level = length(g[..., None, :] - g[..., None]) <= tolerance * g_size + noise
         # Equal entries on L's diagonal would fit a term in the values alone just as well.
         varies = length(d[..., None, :] - d[..., None]) > 10 * tolerance * d_size + noise * weight
@@ -94,21 +100,39 @@ class Repeats:
             tolerance * weight
         )
         shows_f = d_size > tolerance * weight
-        is_proportional = fits & shows_f & (varies | is_diagonal)
+        is_proportional = (misfit <= tolerance * g_size) & shows_f & (varies | is_diagonal)
         is_flat = (is_level & varies) | (
             (g_size <= noise) & (shows_f | is_diagonal | (weight <= noise))
         )
-        return torch.where(is_proportional, alpha, 0.0) / self._largest, is_proportional | is_flat
+        # α is f′ / f, which changes across a cluster by about α² times the cluster's width.
+        width = torch.where(cluster, gaps(self._values).abs(), 0.0).amax(-1) / self._largest
+        drift = (8 * alpha.abs() * width).clamp_max(_MOST_DRIFT)
+        allowed = (tolerance + drift) * g_size + alpha.abs() * self._eps * weight
+        is_roughly = (misfit <= allowed) & varies & ~is_flat
+        # The vectors have a gradient, so f isn't zero, and yet none of it lies within the cluster.
+        within = length(divide_or_zero(moduli, self._unit[..., None]))
+        is_void = (within < 4 * noise * weight) & (g_size <= _USELESS)
+        alpha = torch.where(is_proportional | is_roughly, alpha, 0.0) / self._largest
+        is_known = is_proportional | is_flat
+        return alpha, is_known, is_known | is_roughly | is_void
+
+    def _is_negligible(self) -> Tensor:
+        """Repeats that only the gradient's rounding reaches, as in a loss within A's own span."""
+        sizes = self._values.abs() / self._largest
+        is_faint = (self._weights <= 16 * self._eps * sizes) & (self._g.abs() <= 16 * self._eps)
+        return _both(is_faint) & vanishes(gaps(self._values), self._values)
 
     def over_gaps(
         self, numerators: Tensor, moduli: Tensor, diagonal: Tensor
     ) -> tuple[Quotients, Tensor]:
         """From the moduli of the numerators and of L, and from L's diagonal. It also returns α."""
         is_inaccurate, is_useless, is_infinite = self._judge(numerators, gaps(self._values))
-        alpha, is_known = self._fit(is_inaccurate, moduli, diagonal)
-        is_known = is_known[..., None] & is_known[..., None, :] | (not self._has_g)
-        undetermined = is_infinite | (is_useless & ~is_known)
-        return Quotients(is_inaccurate & is_known, undetermined), sums(alpha) / 2
+        alpha, closely, roughly = self._fit(is_inaccurate, moduli, diagonal)
+        is_known = _both(closely) | (is_useless & _both(roughly)) | (not self._has_g)
+        is_negligible = self._is_negligible()
+        undetermined = (is_infinite | (is_useless & ~is_known)) & ~is_negligible
+        at_limit = (is_inaccurate & is_known) | is_negligible
+        return Quotients(at_limit, undetermined), (sums(alpha) / 2).masked_fill(is_negligible, 0)
 
     def over_sums(self, numerators: Tensor) -> Quotients:
         """At a zero f(s) is zero too, so L shows nothing. The limit is known only if it is zero."""
