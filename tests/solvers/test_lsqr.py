@@ -70,6 +70,15 @@ def test_float32_at_any_scale_and_with_columns_in_any_units(scale):
     assert torch.allclose(result.solution * units, x, atol=1e-5)
 
 
+@pytest.mark.parametrize("decades", [7, 8])
+def test_graded_columns_are_scaled_though_the_first_pause_comes_too_early(decades):
+    A, b = randn(300, 20, seed=0), randn(300, seed=1)
+    graded = (A * torch.logspace(0, -decades, 20)).float()
+    result = tq.lsqr(tq.SparseMatrix.from_dense(graded), b.float())
+    best = A @ torch.linalg.lstsq(A, b).solution
+    assert result.converged and (graded @ result.solution - best).norm() < 1e-4 * best.norm()
+
+
 def test_lsqr_says_when_it_did_not_converge():
     A = ill_conditioned(1, 300, 20)[0]
     result = tq.lsqr(A, A @ randn(20), preconditioner=None, max_iter=30)

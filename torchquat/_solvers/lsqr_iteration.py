@@ -57,7 +57,7 @@ class Lsqr:
     ) -> None:
         self.a, self.b, self.rtol, self.max_iter = a, b, rtol, max_iter
         self._is_thorough = rtol <= DEFAULT_RTOL[b.dtype]
-        # Short columns are cheaper to scale than to search for, so the first pass looks at them.
+        # Short columns are cheaper to scale than to search for, so it pauses until it has looked.
         self._may_pause = 100 * a.column_sizes.amin(1, True) < a.column_sizes.amax(1, True)
         self._may_weigh = not least_norm
         self.eps = torch.finfo(b.dtype).eps
@@ -221,7 +221,6 @@ class Lsqr:
                 step = direction * inverse_rho
                 solved |= self._ends(fallback, running, passes, phi_bar, gradient, step)
                 solved |= passes & self._may_pause
-                self._may_pause = self._may_pause & ~passes
             running = running & ~solved & ~drifted & (self.iterations < self.max_iter)
         self.u, self.beta = _normalized(self.b - self.a.forward(self.x))
 
@@ -236,6 +235,7 @@ class Lsqr:
             v, alpha = _normalized(self._backward(self.u))
             stationary = pending & self._is_stationary(self.beta, alpha * self.beta)
             if stationary.any():
+                self._may_pause = self._may_pause & ~stationary
                 is_hidden = self._weigh_short_columns(stationary, self.beta, v * alpha * self.beta)
                 if is_hidden.any():
                     v, alpha = _normalized(self._backward(self.u))
