@@ -107,6 +107,14 @@ def test_inpaint_changes_only_the_holes_of_a_tiff(run, samples, options):
     assert known.min() <= found[HOLES].min() and found[HOLES].max() <= known.max()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fourth_field_that_is_marked_as_alpha_is_filled_in_its_units(run, sign):
+    fields = np.float32(sign * HEIGHTS[..., None] + [0, 10, 20, 30])
+    tifffile.imwrite("in.tif", np.where(HOLES[..., None], np.nan, fields), extrasamples=[2], **RGB)
+    assert run("inpaint in.tif -o out.tif")[0] == 0 and layout("out.tif") == layout("in.tif")
+    np.testing.assert_allclose(tifffile.imread("out.tif"), fields, atol=9)
+
+
 @pytest.mark.parametrize(("dtype", "mark"), [("f4", np.nan), ("f4", -9999), ("i2", -9999)])
 def test_a_map_keeps_its_place_and_its_gaps_unless_they_are_the_holes(run, dtype, mark):
     gaps = HOLES | ((Y == 6) & (X == 7))

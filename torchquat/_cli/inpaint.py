@@ -63,12 +63,22 @@ def _holes(path: Path, picture: Picture, mask: Picture | None, arguments: Namesp
     return find_holes(mask, arguments.holes == "black")
 
 
+def _has_field_for_alpha(picture: Picture, known: np.ndarray) -> bool:
+    """Writers mark any fourth channel as alpha, but an opacity lies between zero and white."""
+    if (place := picture.bands.upper().find("A")) < 0:
+        return False
+    values = picture.samples[known & ~picture.gaps()[..., place], place] / white_of(picture.samples)
+    return bool(((values < -0.01) | (values > 1.01)).any())
+
+
 def _filled(
     picture: Picture, holes: np.ndarray, device: torch.device, progress: Progress
 ) -> Picture:
     """Three colours are filled together, and every other channel but alpha by itself."""
     samples, bands, known = picture.samples.copy(), picture.bands.upper(), ~holes
-    if (alpha := picture.alpha) is not None:
+    if _has_field_for_alpha(picture, known):
+        bands = bands.replace("A", "X")
+    elif (alpha := picture.alpha) is not None:
         visible = known & ~(grown(holes, 8) & (alpha[..., 0] == 0))
         known = visible if visible.any() else known  # a hidden colour must not bleed into a hole
         if (alpha[~holes] == 1).all():  # the transparency was the damage
