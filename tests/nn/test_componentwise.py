@@ -48,6 +48,14 @@ def test_running_statistics_give_in_eval_what_training_gave(make, call):
         )
 
 
+def test_an_instance_norm_with_statistics_takes_one_item_without_a_batch():
+    layer = tq.nn.Componentwise(nn.InstanceNorm2d(3, eps=1e-30, track_running_stats=True).double())
+    a = array(A := randn(3, 4, 5) + 5j)
+    expected = (a - a.mean((1, 2), keepdims=True)) / a.std((1, 2), keepdims=True)
+    torch.testing.assert_close(layer(A), tq.from_numpy(expected))
+    torch.testing.assert_close(layer.module.running_mean, A.components.mean((1, 2, 3)) / 10)
+
+
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_components_share_their_statistics(compiled):
     torch.compiler.reset()

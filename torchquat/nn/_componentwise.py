@@ -67,6 +67,12 @@ def _updates_statistics(module: torch.nn.Module) -> bool:
     return hasattr(module, "momentum") and any(name.startswith("running_") for name in names)
 
 
+def _batched_ndim(module: torch.nn.Module) -> int | None:
+    """Of an instance norm's input, which alone among the norms may come without a batch."""
+    kinds = {3: torch.nn.InstanceNorm1d, 4: torch.nn.InstanceNorm2d, 5: torch.nn.InstanceNorm3d}
+    return next((ndim for ndim, kind in kinds.items() if isinstance(module, kind)), None)
+
+
 class _SharedMasks(TorchFunctionMode):
     """Gives each softmax of x, y and z the mask of the same softmax of w.
 
@@ -123,6 +129,8 @@ class Componentwise(Leaf):
 
     def _as_one_batch(self, x: Tensor, axis: int) -> Tensor:
         parts = x.movedim(axis, 0)
+        if parts.ndim == _batched_ndim(self.module):  # the components are the only batch
+            return self.module(parts.clone()).movedim(0, axis)
         return (
             self.module(parts.flatten(0, 1).clone()).unflatten(0, parts.shape[:2]).movedim(0, axis)
         )
