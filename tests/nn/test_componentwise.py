@@ -87,6 +87,11 @@ class OwnSoftmax(nn.Module):
         return (2 * x / 2).softmax(-1)
 
 
+class ByKeyword(nn.Module):
+    def forward(self, x):
+        return torch.softmax(input=x, dim=-1)
+
+
 SOFTMAXES = {
     "Softmax": (nn.Softmax(-1), lambda weights: weights),
     "LogSoftmax": (nn.LogSoftmax(-1), torch.exp),
@@ -95,6 +100,7 @@ SOFTMAXES = {
         lambda weights: weights,
     ),
     "a user's": (OwnSoftmax(), lambda weights: weights),
+    "by keyword": (ByKeyword(), lambda weights: weights),
 }
 FUTURE = torch.ones(5, 5, dtype=torch.bool).triu(1)
 MASKINGS = {

@@ -85,7 +85,10 @@ class _SharedMasks(TorchFunctionMode):
         self.place: int | None = None  # among the softmaxes, once those of w are known
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _SOFTMAXES and args:
+        if func in _SOFTMAXES:
+            if not args:
+                kwargs = dict(kwargs)
+                args = (kwargs.pop("input"),)
             if self.place is None:
                 self.real_scores.append(args[0].detach())
             else:
