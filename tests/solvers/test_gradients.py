@@ -36,6 +36,7 @@ def regular(*shape):
     return randn(*shape) + 8 * tq.eye(shape[-1])
 
 
+@pytest.mark.filterwarnings("error:Converting a tensor with requires_grad")
 @every_form
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("columns", [(), (3,)], ids=str)

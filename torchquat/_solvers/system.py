@@ -78,7 +78,7 @@ def check_kind(A: object, name: str, *, with_adjoint: bool) -> None:
     elif isinstance(A, SparseMatrix):
         if 0 in A.shape:
             raise ValueError(f"{name} must have a row and a column, not shape {tuple(A.shape)}")
-        require_finite(A.values().components, name)
+        require_finite(A.values().components.detach(), name)
     elif not (_is_pair(A) if with_adjoint else callable(A)):
         functions = (
             "a pair of functions (product, adjoint product)" if with_adjoint else "a function"
