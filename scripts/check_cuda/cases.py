@@ -97,7 +97,7 @@ def _race(images: Tensor, rank: int, name: str) -> Iterator[Case]:
 
 
 def _transformed(images: Tensor, rank: int, name: str) -> Iterator[Case]:
-    layer = tq.nn.CUR(rank, method="gram")
+    layer = tq.nn.CUR(rank)
     case = functools.partial(Case, input=images, tolerance=0.02, on_torch_too=False)
 
     def compiled(mode: str) -> Callable[[Function, Tensor], Function]:
@@ -119,7 +119,8 @@ def _transformed(images: Tensor, rank: int, name: str) -> Iterator[Case]:
 def _exact(images: Tensor, rank: int, name: str) -> Iterator[Case]:
     """In float64, or at given indices, every entry of the output and the gradient must agree."""
     step, wide = functools.partial(Case, summary=_whole_step), images.double()
-    layer, indices = tq.nn.CUR(rank), functools.cache(lambda: layer.select(images))
+    layer = tq.nn.CUR(rank, method="maxvol")  # "gram" may pick other rows on each back end
+    indices = functools.cache(lambda: layer.select(images))
     yield step(f"{name}: at given indices", _stepping(lambda x: layer(x, indices())), images)
     yield step(f"{name}: float64", _stepping(layer), wide)
     yield step(f"{name}: the cross core, float64", _stepping(tq.nn.CUR(rank, core="cross")), wide)

@@ -126,6 +126,24 @@ def test_causal_attention_does_not_see_the_future(module, as_weights, mask):
     assert gradient.isfinite().all() and not gradient[FUTURE].any()
 
 
+def test_a_softmin_is_masked_by_a_large_real_part():
+    scores = MASKINGS["filled"](randn(5, 5))
+    found = tq.nn.Componentwise(nn.Softmin(-1))(-scores).components
+    expected = scores.components.masked_fill(FUTURE[..., None], -torch.inf).softmax(1)
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_scripted_softmax_refuses_a_mask_that_it_cannot_share():
+    layer, scores = (
+        tq.nn.Componentwise(torch.jit.script(nn.Sequential(nn.Softmax(-1)))),
+        randn(5, 5),
+    )
+    torch.testing.assert_close(layer(scores).components, scores.components.softmax(1))
+    with pytest.raises(ValueError, match="isn't scripted"):
+        layer(MASKINGS["filled"](scores))
+
+
 def test_a_mask_holds_on_plain_input_in_a_compiled_and_an_exported_layer():
     torch.compiler.reset()
     layer = tq.nn.Componentwise(nn.Softmax(-1))

@@ -21,7 +21,7 @@ def select(A: Tensor, rank: int, *, method: str = "maxvol", **options: Any) -> S
     - ``"maxvol"`` (``eps``, ``max_sweeps``, ``swaps``) swaps rows and columns as ``greedy_maxvol``
       does. It is fast, and works with both cores.
     - ``"gram"`` aims at a small error with the projection core. On photographs it comes close
-      to ``"residual"``, in less than half the time.
+      to ``"residual"``, in a time that is proportional to the pixels.
     - ``"residual"`` (``rounds``) searches for the smallest error with the projection core.
       ``rounds`` is the number of passes that try to exchange rows and columns, by default 2.
     - ``"sketch"`` (``power_iterations``, ``eps``, ``swaps``) estimates the leading singular vectors
@@ -30,7 +30,7 @@ def select(A: Tensor, rank: int, *, method: str = "maxvol", **options: Any) -> S
       This makes the cross core more accurate.
     - ``"gmva"`` (``candidates``, ``eps``) selects as ``gmva`` does.
     - ``"block_deim"`` (``block_size``, ``rho``, ``eps``) selects as ``block_deim`` does.
-    - ``"grid"`` takes evenly spaced rows and columns, whatever the entries are.
+    - ``"grid"`` is a baseline that takes evenly spaced rows and columns, whatever the entries are.
     - ``"norm"`` and ``"leverage"`` are baselines that take the largest norms or leverage scores.
     - ``"random"`` and ``"tensor_cur"`` (``generator``) are baselines that sample uniformly, or in
       proportion to the squared norms. Without a generator, every call draws the same numbers.

@@ -73,6 +73,11 @@ def _batched_ndim(module: torch.nn.Module) -> int | None:
     return next((ndim for ndim, kind in kinds.items() if isinstance(module, kind)), None)
 
 
+def _hides_a_softmax(module: torch.nn.Module) -> bool:
+    is_scripted = isinstance(module, torch.jit.ScriptModule) and hasattr(module, "graph")
+    return is_scripted and "softmax" in str(module.graph)
+
+
 class _SharedMasks(TorchFunctionMode):
     """Gives each softmax of x, y and z the mask of the same softmax of w.
 
@@ -85,7 +90,7 @@ class _SharedMasks(TorchFunctionMode):
         self.place: int | None = None  # among the softmaxes, once those of w are known
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _SOFTMAXES:
+        if func in _SOFTMAXES or func is torch.nn.functional.softmin:
             if not args:
                 kwargs = dict(kwargs)
                 args = (kwargs.pop("input"),)
@@ -93,10 +98,9 @@ class _SharedMasks(TorchFunctionMode):
                 self.real_scores.append(args[0].detach())
             else:
                 real = self.real_scores[self.place]
-                args, self.place = (
-                    (torch.where(real <= _MASKED, real, args[0]), *args[1:]),
-                    self.place + 1,
-                )
+                is_masked = (real if func in _SOFTMAXES else -real) <= _MASKED
+                args = torch.where(is_masked, real, args[0]), *args[1:]
+                self.place += 1
         return func(*args, **(kwargs or {}))
 
 
@@ -141,6 +145,11 @@ class Componentwise(Leaf):
     def _on_each(self, x: Tensor, axis: int) -> Tensor:
         if any(map(_updates_statistics, self.modules())):
             return self._as_one_batch(x, axis)
+        if any(map(_hides_a_softmax, self.modules())) and (x.abs() >= -_MASKED).any():
+            raise ValueError(
+                "Componentwise can't share a mask with a softmax inside a TorchScript module; "
+                "give it the module that isn't scripted or traced"
+            )
         results, masks = [], _SharedMasks()
         with masks:
             for part in x.unbind(axis):
