@@ -100,7 +100,8 @@ def test_onnx_pools_at_any_scale():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["CUR", "product", "parameter", "real_parameters"])
 def test_onnx_refuses_the_rest(name):
-    with pytest.raises(torch.onnx.OnnxExporterError, match="No ONNX function found"):
+    cause = "real_parameters" if name == "parameter" else "No ONNX function found"
+    with pytest.raises(torch.onnx.OnnxExporterError, match=cause):
         torch.onnx.export(trained(name), (images(3),), dynamo=True)
 
 
