@@ -1,5 +1,6 @@
 """Cross approximation of a matrix that is never formed."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,18 +9,22 @@ from torch import Tensor
 from torch.types import Device
 
 from .._arguments import integer, nonnegative
-from .._kernels.algebra.indices import complete, membership, packed, without_repeats
+from .._kernels.algebra.indices import complete, extended, membership, packed, without_repeats
 from .._kernels.algebra.matrices import adjoint
-from .._kernels.algebra.sketch import sample
+from .._kernels.algebra.sketch import sample, uniform
+from .._kernels.factor.pivoting import rounding_level
 from .._kernels.runtime.operators import without_autograd
 from .._kernels.runtime.tracing import not_compiled
 from .._kernels.select.tall_maxvol import maxvol_rows
-from .._kernels.skeleton.cores import cross_skeleton
+from .._kernels.skeleton.cores import cross_skeleton, reproduction_level, skeleton
 from .._selection.inputs import Matrices
+from .._selection.select import select
 from .damping import damped_core
 from .result import CURResult, result_fields
 
 Fetch = Callable[[Tensor, Tensor], Tensor]
+# A probe has at least so many rows and columns, where the matrix does.
+_PROBE_SIDE = 256
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class CrossResult(CURResult):
 
     Attributes:
         sweeps: The number of sweeps that were made.
-        converged: Whether the selection stopped changing within ``max_sweeps``.
+        converged: Whether, within ``max_sweeps``, the selection stopped changing and a probe of
+            fresh entries found no better one.
 
     >>> A = tq.randn(50, 2) @ tq.randn(2, 40)
     >>> tq.cross(lambda rows, cols: A[rows][:, cols], A.shape, 2).converged
@@ -70,6 +76,34 @@ def _improve(
     return complete(packed(without_repeats(torch.cat((found, probes), 1)))[:, :k], m), False
 
 
+def _probed(chosen: Tensor, size: int, count: int, stream: int) -> Tensor:
+    """``chosen``, then a random index from each of ``count`` equal parts of the range."""
+    count = min(size, count)
+    ends = torch.arange(count + 1, device=chosen.device) * size // count
+    shares = uniform(1, count, chosen.new_empty(0, dtype=torch.float32), stream)
+    return extended(chosen, (ends[:-1] + (shares * ends.diff()).long()).clamp_max(size - 1), size)
+
+
+@without_autograd
+def _better_cross(block: Matrices, rank: int) -> tuple[Tensor, Tensor] | None:
+    """Rows and columns of the block with twice the volume of its first ones, if those fall short.
+
+    MaxVol changes one row or one column at a time, so it can't reach a part of the matrix that
+    shares none with the present cross. As the volume only grows, the search doesn't cycle.
+    """
+    a, first = block.values, torch.arange(rank, device=block.values.device)[None]
+    floor = reproduction_level(rank, a) * torch.linalg.vector_norm(a)
+    if torch.linalg.vector_norm(skeleton(a, first, first, "cross").product() - a) <= floor:
+        return None
+    matrix = block.quaternions(a)
+    found = select(matrix, rank)
+    old, new = (
+        torch.linalg.svdvals(core).clamp_min(rounding_level(rank, a) * a.abs().amax()).log2().sum()
+        for core in (matrix[:rank, :rank], matrix[found.rows][:, found.cols])
+    )
+    return (found.rows, found.cols) if new > old + 1 else None
+
+
 @not_compiled
 def cross(
     fetch: Fetch,
@@ -86,8 +120,9 @@ def cross(
     intersection. Each sweep runs MaxVol on the current columns to select rows, and then on those
     rows to select columns. It reads (m + n)·rank entries.
 
-    The search can't see a feature that lies outside all the rows and columns that it fetched. If it
-    has seen only zeros, the result's ``converged`` is false.
+    Before it stops, it probes a block of fresh entries from all over the matrix, about half as many
+    as a sweep reads. If they hold a better cross, it goes on from there. It can't see a feature
+    that lies outside all that it fetched. If it has seen only zeros, ``converged`` is false.
 
     Args:
         fetch: A function ``fetch(rows, cols)`` that takes two 1-D int64 tensors. It returns those
@@ -114,25 +149,35 @@ def cross(
     rank = integer(rank, "rank", 1, min(m, n), "the shorter side of shape")
     eps, max_sweeps = nonnegative(eps, "eps"), integer(max_sweeps, "max_sweeps", 1)
     all_rows, all_cols = torch.arange(m, device=device), torch.arange(n, device=device)
+
+    def read(rows: Tensor, cols: Tensor) -> Matrices:
+        return _fetch_block(fetch, *(x.flatten().to(all_rows.device) for x in (rows, cols)))
+
     cols = sample(torch.ones(1, n, dtype=torch.float32, device=device), rank, None)
-    c = _fetch_block(fetch, all_rows, cols[0])
-    cols, rows = cols.to(c.values.device), None
+    c = read(all_rows, cols)
+    cols, rows, r = cols.to(c.values.device), None, None
+    side = max(_PROBE_SIDE, math.isqrt((m + n) * rank // 2))
     ranks: list[int] = []
-    for _ in range(max_sweeps):
+    for sweep in range(1, max_sweeps + 1):
         rows, settled = _improve(c.values, rows, eps, ranks)
+        if r is None or not settled:
+            r = read(rows, all_cols)
+            cols, settled = _improve(adjoint(r.values), cols, eps, ranks)
         if settled:
-            break
-        r = _fetch_block(fetch, rows[0].to(all_rows.device), all_cols)
-        cols, settled = _improve(adjoint(r.values), cols, eps, ranks)
-        if settled:
-            break
-        c = _fetch_block(fetch, all_rows, cols[0].to(all_cols.device))
-    assert rows is not None
+            some_rows = _probed(rows, m, side**2 // min(side, n), 2 * sweep)
+            some_cols = _probed(cols, n, side**2 // min(side, m), 2 * sweep + 1)
+            better = _better_cross(read(some_rows, some_cols), rank)
+            settled = better is None
+            if better is None or sweep == max_sweeps:
+                break
+            rows, cols, r = some_rows[:, better[0]], some_cols[:, better[1]], None
+        c = read(all_rows, cols)
+    assert rows is not None and r is not None
     scaled = c.scaled, r.given / c.scale
     parts = cross_skeleton(*scaled, rows)
     u = damped_core(parts.core(), parts, *scaled)
     return CrossResult(
         **result_fields(c, parts, c.given, u, r.given, rows, cols),
-        sweeps=rows.new_tensor((len(ranks) + 1) // 2),
+        sweeps=rows.new_tensor(sweep),
         converged=rows.new_tensor(settled, dtype=torch.bool),
     )
