@@ -236,7 +236,7 @@ def test_what_cannot_be_joined_says_why():
         (tq.compress(crops()[:, :1], 3), "channels differ: 3 and 1"),
         (tq.compress(crops(), 4), "ranks differ: 3 and 4"),
         (tq.compress(crops(), 3, method="grid"), "methods differ: 'gram' and 'grid'"),
-        (tq.compress(crops(), 3, core="cross"), "cores differ"),
+        (tq.compress(crops(), 3, method="gram", core="cross"), "cores differ"),
         (batch[0], "single picture"),
         (batch[None], r"differ only in dim 0, but they are \[\(6,\), \(1, 6\)\]"),
     ):

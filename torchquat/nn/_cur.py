@@ -86,7 +86,9 @@ class CUR(Leaf):
         self.generator = check_generator(generator, self.method)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, integer(value, "rank", 1) if name == "rank" else value)
+        if name == "rank":
+            value = integer(value, "rank", 1)
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         """Return the options that are shown when the layer is printed."""
