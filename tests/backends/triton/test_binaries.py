@@ -55,7 +55,7 @@ def test_a_first_step_runs_the_binaries_that_were_checked(binaries, rank, core):
 
 def test_the_gram_method_runs_the_binaries_that_were_checked(binaries):
     for shape, rank in (((2, 3, 64, 80), 16), ((1, 4, 17, 200), 1), ((3, 3, 33, 9), 9)):
-        step(torch.rand(shape), rank, method="gram")
+        step(torch.rand(shape), rank)
     assert binaries["calls"] == binaries["trials"] and len(binaries["calls"]) == 9
 
 

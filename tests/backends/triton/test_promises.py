@@ -51,7 +51,7 @@ def test_both_passes_are_the_formulas(core, dtype, channels, scale):
 
 @pytest.mark.parametrize("swaps", [None, 0, 3])
 def test_the_layer_picks_what_torch_picks(swaps):
-    layer, image = tq.nn.CUR(5, swaps=swaps), photograph("coffee", 16).double()
+    layer, image = tq.nn.CUR(5, method="maxvol", swaps=swaps), photograph("coffee", 16).double()
     with interpreted(tile=SMALL_TILE):
         found = layer.select(image)
     with using("torch"):
@@ -135,7 +135,7 @@ def test_cur_selects_as_the_layer_does(core):
     with interpreted(tile=SMALL_TILE) as watch:
         result = tq.cur(A, 3, core=core)
         assert watch.launches["cross.greedy_maxvol"] == 1
-        assert torch.equal(result.rows, tq.nn.CUR(3).select(A).rows)
+        assert torch.equal(result.rows, tq.nn.CUR(3, method="maxvol").select(A).rows)
     assert roundings_off(result.reconstruct(), A) < 200
 
 

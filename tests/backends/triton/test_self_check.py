@@ -92,7 +92,7 @@ def test_sizes_beyond_the_limits_go_to_torch(monkeypatch):
 def test_the_trial_of_the_selection_hangs_on_no_near_tie():
     images, scale = self_check.sample_images(torch.zeros(1))
     with using("torch"):
-        picked = tq.nn.CUR(5).select(images + 1e-4 * torch.randn(8, *images.shape))
+        picked = tq.nn.CUR(5, method="maxvol").select(images + 1e-4 * torch.randn(8, *images.shape))
         start = tq.nn.CUR(5, swaps=0).select(images / scale)
     for indices in (picked.rows, picked.cols):
         assert (indices == indices[0]).all()
