@@ -42,14 +42,13 @@ def select_by_gram(entries: Tensor, scale: Tensor | None, rank: int) -> Any:
     shares, diagonals = (entries.new_empty(sides, length) for _ in range(2))
     grams = entries.new_empty(batch, 2 * sum(size * size for size in sizes))
     tiny = {"NEGLIGIBLE": negligible(entries)}
-    widths = [x * count if x <= NARROW else min(x, fold_width(rank)) for x in (n, m)]
-    folds = [
-        Matrix(entries.new_empty(batch, *shape, 1)) for shape in zip((m, n), widths, strict=True)
-    ]
-    given: tuple[Any, ...] = a, *folds, picks, shares, batch, rank, length
+    width = max(x * count if x <= NARROW else min(x, fold_width(rank)) for x in (m, n))
+    folds = a, Matrix(entries.new_empty(sides, max(m, n), width, 1)), fold_width(rank)
+    given: tuple[Any, ...] = *folds, picks, shares, batch, rank, length
     launch("gram.fold", sides, entries, *given, NARROW=NARROW, DETAIL=DETAIL, **tiny)
-    given = a, *folds, picks, shares, grams, diagonals, batch, rank, length
-    launch("gram.gram_tiles", sides * (length // _SQUARE) ** 2, entries, *given, SQUARE=_SQUARE)
+    given = *folds, picks, shares, grams, diagonals, batch, rank, length
+    squares = sides * (length // _SQUARE) ** 2
+    launch("gram.gram_tiles", squares, entries, *given, NARROW=NARROW, SQUARE=_SQUARE)
     sketches = [adjoint(sketch_rows(x, rank + OVERSAMPLING)) for x in (adjoint(a), a)]
     panels = Panels(entries, sides, length, rank + OVERSAMPLING)
     launch(

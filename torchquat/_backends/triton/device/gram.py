@@ -27,8 +27,18 @@ def _side(matrices: PackedMatrix, side: tl.tensor) -> View:
 
 
 @triton.jit
-def _of_side(for_rows: PackedMatrix, for_columns: PackedMatrix, side: tl.tensor) -> View:
-    return either(side % 2 == 0, view(for_rows, side // 2), view(for_columns, side // 2))
+def _real_matrix(
+    folds: PackedMatrix, a: View, side: tl.tensor, width: tl.tensor, NARROW: tl.constexpr
+) -> View:
+    """That of the side A, in the corner of its item of ``folds``."""
+    x = view(folds, side)
+    columns = tl.where(
+        a.columns <= NARROW, a.columns * (4 - a.first_component), tl.minimum(a.columns, width)
+    )
+    return View(
+        x.origin, a.rows, columns, x.row_stride, x.column_stride,
+        x.component_stride, x.first_component, x.real_factor, x.vector_factor,
+    )  # fmt: skip
 
 
 @triton.jit
@@ -91,8 +101,8 @@ def _inner_products(a: View, i: tl.tensor, others: tl.tensor) -> tl.tensor:
 @entry
 def fold(
     matrices: PackedMatrix,
-    row_folds: PackedMatrix,
-    column_folds: PackedMatrix,
+    folds: PackedMatrix,
+    width: tl.int32,
     picks: tl.tensor,
     shares: tl.tensor,
     batch: tl.int32,
@@ -104,8 +114,9 @@ def fold(
 ) -> None:
     """Fold each side, pick its longest row, and store how much of that each row holds."""
     side = tl.program_id(0).to(tl.int64)
-    a, lane = _of_side(row_folds, column_folds, side), tl.arange(0, 64)[:, None]
-    _fold(_side(matrices, side), a, NARROW, DETAIL)
+    whole, lane = _side(matrices, side), tl.arange(0, 64)[:, None]
+    a = _real_matrix(folds, whole, side, width, NARROW)
+    _fold(whole, a, NARROW, DETAIL)
     best = no_best(tl.full(lane.shape, 0, a.real_factor.dtype))
     for top in range(0, a.rows, 64):
         best = running_best(best, _inner_products(a, top + lane, top + lane), top + lane)
@@ -121,8 +132,8 @@ def fold(
 @entry
 def gram_tiles(
     matrices: PackedMatrix,
-    row_folds: PackedMatrix,
-    column_folds: PackedMatrix,
+    folds: PackedMatrix,
+    width: tl.int32,
     picks: tl.tensor,
     shares: tl.tensor,
     grams: tl.tensor,
@@ -130,14 +141,16 @@ def gram_tiles(
     batch: tl.int32,
     rank: tl.int32,
     length: tl.int32,
+    NARROW: tl.constexpr,
     SQUARE: tl.constexpr,
 ) -> None:
     """The Gram matrix of what the longest row leaves of the others, a program for each square."""
     program, across = tl.program_id(0), length // SQUARE
     side = (program // (across * across)).to(tl.int64)
     top, left = program // across % across * SQUARE, program % across * SQUARE
-    a = _of_side(row_folds, column_folds, side)
-    gram, size = _gram_of(grams, _side(matrices, side), side, SQUARE)
+    whole = _side(matrices, side)
+    a = _real_matrix(folds, whole, side, width, NARROW)
+    gram, size = _gram_of(grams, whole, side, SQUARE)
     if (top < size) & (left < size):
         i, j = top + tl.arange(0, SQUARE)[:, None], left + tl.arange(0, SQUARE)[None, :]
         longest, line = tl.load(_list_of(picks, side, batch, rank)).to(tl.int32), side * length
@@ -269,7 +282,7 @@ def pick_rows(
         taken = tl.where(best.score > 0, best.place, -1)
         tl.store(picks + slot, taken)
         seat_row(room, taken, slot)
-    sketch = _of_side(row_sketches, column_sketches, side)
+    sketch = either(side % 2 == 0, view(row_sketches, side // 2), view(column_sketches, side // 2))
     panel = cropped(room, sketch.rows, sketch.columns)
     for top in range(0, panel.height, ROWS):
         i, weights = top + panel.i, tl.where(read_seats(panel, top) >= 0, PREFERENCE, 1)
