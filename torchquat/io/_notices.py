@@ -8,8 +8,16 @@ import warnings
 from collections.abc import Iterator
 
 _IS_READING = contextvars.ContextVar("is_reading", default=False)
+
+
+def _is_shown(record: logging.LogRecord) -> bool:
+    if _IS_READING.get() and record.getMessage().endswith("samples) padded"):
+        raise ValueError("pixels are missing")  # tifffile would go on with zeros in their place
+    return not _IS_READING.get()
+
+
 for _library in ("tifffile", "imagecodecs"):
-    logging.getLogger(_library).addFilter(lambda record: not _IS_READING.get())
+    logging.getLogger(_library).addFilter(_is_shown)
 
 
 class FormatError(ValueError):

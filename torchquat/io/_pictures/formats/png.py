@@ -16,7 +16,7 @@ from .pillow import from_pillow
 
 _SRGB_CHROMATICITIES = (0.3127, 0.329, 0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
 _METADATA = (b"IHDR", b"acTL", b"cHRM", b"eXIf", b"iCCP", b"iTXt", b"pHYs", b"tEXt", b"zTXt")
-_HEADER = 33  # bytes, with the signature
+_HEADER, _END = 33, b"\0\0\0\0IEND\xaeB`\x82"  # bytes with the signature, and the last chunk
 
 
 def _split(data: bytes, name: str) -> tuple[Any, dict[bytes, bytes], bytes]:
@@ -62,7 +62,7 @@ def read(file: BinaryIO, name: str) -> Picture:
     if stream.im_mode == "P":  # of which libpng would give no indices
         picture = from_pillow(Image.open(io.BytesIO(bare)), name)
     else:
-        samples = np.atleast_3d(imagecodecs.png_decode(bare))
+        samples = np.atleast_3d(imagecodecs.png_decode(bare + _END))
         picture = Picture(samples, USUAL_BANDS[samples.shape[2]])
     return described(replace(picture, info=info, loss=loss), name)
 
