@@ -7,6 +7,7 @@ import torchquat as tq
 from tests.interpreter import interpreted, on_triton
 from tests.samples import randn
 from torchquat._backends.triton import launching
+from torchquat._backends.triton.layout import PackedMatrix
 
 # These only describe or allocate memory.
 FREE = {
@@ -79,6 +80,9 @@ def test_cur(shape, rank, core, tracked, monkeypatch):
         for arg in args:
             if isinstance(arg, torch.Tensor) and arg.dtype == torch.bool:
                 arg.zero_()
+            # Whatever lay in unwritten memory would decide whether the core is damped.
+            if isinstance(arg, PackedMatrix) and not torch._C._is_alias_of(arg.data, A.components):
+                arg.data.untyped_storage().fill_(0)
 
     A = randn(*shape, dtype=torch.float32).requires_grad_(tracked)
     with on_triton(has_full_rank):
