@@ -32,7 +32,10 @@ def is_too_large(u: Tensor, parts: Skeleton, c: Tensor, r: Tensor) -> Tensor:
 
 def damped_core(u: Tensor, parts: Skeleton, c: Tensor, r: Tensor) -> Tensor:
     """Where U ``is_too_large``, one without its weakest directions."""
+    is_large = is_too_large(u, parts, c, r)
+    if not is_large.any():
+        return u
     (qc, tc), (qr, tr) = _damped_space(adjoint(c)), _damped_space(r)
     middle = matmul(matmul(qc, parts.left), matmul_ABh(parts.right, qr))
     damped = matmul(matmul_AhB(tc, middle), tr)
-    return torch.where(is_too_large(u, parts, c, r)[:, None, None, None], damped, u)
+    return torch.where(is_large[:, None, None, None], damped, u)
