@@ -90,15 +90,14 @@ class Repeats:
             return torch.linalg.vector_norm(pairs * (cluster | is_own), dim=-1)
 
         d = divide_or_zero(diagonal, self._unit)
+        moduli = divide_or_zero(moduli, self._unit[..., None])
         g_size, d_size, weight = (length(x[..., None, :]) for x in (g, d, self._weights))
         alpha = divide_or_zero(((g * d)[..., None, :] * (cluster | is_own)).sum(-1), d_size**2)
         misfit = length(g[..., None, :] - alpha[..., None] * d[..., None, :])
         is_level = length(g[..., None, :] - g[..., None]) <= tolerance * g_size + noise
         # Equal entries on L's diagonal would fit a term in the values alone just as well.
         varies = length(d[..., None, :] - d[..., None]) > 10 * tolerance * d_size + noise * weight
-        is_diagonal = length(divide_or_zero(moduli, self._unit[..., None]) * ~is_own) <= (
-            tolerance * weight
-        )
+        is_diagonal = length(moduli * ~is_own) <= tolerance * weight
         shows_f = d_size > tolerance * weight
         is_proportional = (misfit <= tolerance * g_size) & shows_f & (varies | is_diagonal)
         is_flat = (is_level & varies) | (
@@ -110,8 +109,7 @@ class Repeats:
         allowed = (tolerance + drift) * g_size + alpha.abs() * self._eps * weight
         is_roughly = (misfit <= allowed) & varies & ~is_flat
         # The vectors have a gradient, so f isn't zero, and yet none of it lies within the cluster.
-        within = length(divide_or_zero(moduli, self._unit[..., None]))
-        is_void = (within < 4 * noise * weight) & (g_size <= _USELESS)
+        is_void = (length(moduli) < 4 * noise * weight) & (g_size <= _USELESS)
         alpha = torch.where(is_proportional | is_roughly, alpha, 0.0) / self._largest
         is_known = is_proportional | is_flat
         return alpha, is_known, is_known | is_roughly | is_void
